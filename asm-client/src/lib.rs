@@ -1,0 +1,1 @@
+//! Striped, mirrored and verified access to Ashlar's ASM files.

@@ -1,0 +1,1 @@
+//! Ashlar's storage node: the catalog under Raft, and disks.

@@ -1,0 +1,1 @@
+//! The command that runs and administers Ashlar clusters.

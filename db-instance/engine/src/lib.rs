@@ -1,0 +1,1 @@
+//! Ashlar's storage engine: blocks, redo, the global cache and transactions.

@@ -1,0 +1,1 @@
+//! Ashlar's SQL: parser, dictionary, planner and executor.

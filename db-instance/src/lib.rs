@@ -1,0 +1,1 @@
+//! Ashlar's database instance, speaking the PostgreSQL protocol.

@@ -1,0 +1,1 @@
+//! Ashlar's gRPC definitions, transport and simulation seams.

@@ -1,0 +1,1 @@
+//! Ashlar's simulation, process and client suites.
