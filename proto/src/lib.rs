@@ -6,6 +6,7 @@
 
 mod env;
 pub mod network;
+pub mod program;
 pub mod size;
 mod transport;
 
