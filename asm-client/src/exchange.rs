@@ -1,0 +1,215 @@
+//! One request to one disk, and the bookkeeping of the retries around it.
+//!
+//! An [`Effort`] spans every attempt at one read or write. It bounds the wait,
+//! and complains to the leader about a disk that keeps the work waiting (S2).
+
+use std::pin::pin;
+use std::time::Duration;
+
+use ashlar_proto::asm::{Complaint, IoKind, IoRequest, IoStatus, Lane, Piece};
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::CopyState;
+use crate::Error;
+use crate::file::OpenFile;
+use crate::internal::extent::FileExtent;
+use crate::internal::is_urgent;
+use crate::routes::Route;
+use crate::session::PATIENCE;
+
+/// How often a request that has no answer looks at its disk's state.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
+/// Longer than a lease, so that a dead node's disks go offline without a complaint.
+const COMPLAIN_AFTER: Duration = Duration::from_millis(3300);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+
+/// Why an attempt failed.
+pub(crate) enum Fault {
+    /// The map was old, and has been brought up to date.
+    OldMap,
+    /// Worth another attempt after a pause.
+    Transient(String),
+    Final(Error),
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Fault {
+        Fault::Final(error)
+    }
+}
+
+pub(crate) struct Effort<'a> {
+    pub file: &'a OpenFile,
+    /// The first block concerned, for messages.
+    block: u64,
+    started: Instant,
+    troubles: Mutex<Vec<Trouble>>,
+}
+
+/// A disk that has not served this effort since `began`.
+struct Trouble {
+    disk: u32,
+    since_index: u64,
+    began: Instant,
+}
+
+impl<'a> Effort<'a> {
+    pub fn new(file: &'a OpenFile, block: u64) -> Effort<'a> {
+        Effort {
+            file,
+            block,
+            started: Instant::now(),
+            troubles: Mutex::default(),
+        }
+    }
+
+    /// Repeats `attempt` until it succeeds, fails for good, or patience runs out.
+    pub async fn persist<T, F>(&self, verb: &str, attempt: impl Fn() -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let mut pause = Duration::ZERO;
+        loop {
+            let cause = match attempt().await {
+                Ok(value) => return Ok(value),
+                Err(Fault::Final(error)) => return Err(error),
+                Err(Fault::OldMap) => "its extent map keeps changing".to_owned(),
+                Err(Fault::Transient(cause)) => cause,
+            };
+            if self.started.elapsed() >= PATIENCE {
+                let message = format!(
+                    "cannot {verb} block {} of {} after trying for {PATIENCE:?}: {cause}; bring back \
+                     the nodes or disks that `cluster-admin status` shows as down",
+                    self.block, self.file.record.name,
+                );
+                return Err(Error::Unavailable { message });
+            }
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
+            pause = LONGEST_PAUSE.min(pause * 2 + Duration::from_millis(2));
+        }
+    }
+
+    /// Whether a copy of the extent is in the way on an offline disk, and can be done without.
+    pub fn can_bypass(&self, extent: &FileExtent) -> bool {
+        let routes = self.file.shared().routes.read();
+        extent.written_disks().any(|disk| routes.is_offline(disk))
+            && extent
+                .disks_in(CopyState::Current)
+                .any(|disk| routes.online(disk).is_some())
+    }
+
+    /// Finds the way to a disk, if it is online.
+    pub async fn route(&self, disk: u32) -> Result<Route, Fault> {
+        let shared = self.file.shared();
+        if shared.dialer.stop.is_cancelled() {
+            return Err(Error::SessionLost.into());
+        }
+        let online = || shared.routes.read().online(disk).cloned();
+        if let Some(route) = online() {
+            return Ok(route);
+        }
+        if !shared.routes.read().knows(disk) {
+            shared.refresh_view().await?;
+        }
+        online().ok_or_else(|| Fault::Transient(format!("disk {disk} is offline")))
+    }
+
+    /// Sends one request, and waits for its answer for `limit`, or while the disk stays online.
+    pub async fn exchange(
+        &self,
+        disk: u32,
+        kind: IoKind,
+        pieces: Vec<Piece>,
+        limit: Duration,
+    ) -> Result<Bytes, Fault> {
+        let (file, shared) = (self.file, self.file.shared());
+        let route = self.route(disk).await?;
+        let lane = match kind {
+            IoKind::Read => Lane::Read,
+            _ if is_urgent(file.record.file_type()) => Lane::Urgent,
+            _ => Lane::Bulk,
+        };
+        let request = IoRequest {
+            kind: kind.into(),
+            disk,
+            file: file.record.id,
+            pieces,
+            known_index: shared.control.known_index(),
+            ..Default::default()
+        };
+        let sent = Instant::now();
+        let trouble = |cause: &str, unreachable| {
+            self.note_trouble(disk, &route, sent, unreachable);
+            Fault::Transient(format!("disk {disk} at {}: {cause}", route.node.address))
+        };
+        let mut call = pin!(route.node.lane(lane).call(request));
+        let reply = loop {
+            if let Ok(result) = timeout(LOOK_EVERY, &mut call).await {
+                break result.map_err(|cause| trouble(&cause, true))?;
+            }
+            let silence = trouble("no answer", false);
+            self.route(disk).await?;
+            if sent.elapsed() >= limit || self.started.elapsed() >= PATIENCE {
+                return Err(silence);
+            }
+        };
+        match reply.status() {
+            IoStatus::Done => {
+                self.troubles.lock().retain(|trouble| trouble.disk != disk);
+                Ok(reply.data)
+            }
+            IoStatus::OldMap => {
+                shared.control.saw_index(reply.index);
+                for map in &reply.maps {
+                    file.learn(map.extent, &map.packed)?;
+                }
+                Err(Fault::OldMap)
+            }
+            IoStatus::SessionEnded => {
+                shared.lose();
+                Err(Error::SessionLost.into())
+            }
+            IoStatus::NoFile => Err(Error::NotFound {
+                message: format!("{} has been deleted", file.record.name),
+            }
+            .into()),
+            IoStatus::Unavailable => Err(trouble(&reply.message, false)),
+            IoStatus::Malformed => Err(Error::invalid(reply.message).into()),
+            IoStatus::Unknown => Err(Error::garbled("I/O reply").into()),
+        }
+    }
+
+    /// Whether the disk has failed this effort, and not served it since.
+    pub fn is_troubled(&self, disk: u32) -> bool {
+        self.troubles
+            .lock()
+            .iter()
+            .any(|trouble| trouble.disk == disk)
+    }
+
+    fn note_trouble(&self, disk: u32, route: &Route, sent: Instant, unreachable: bool) {
+        let since_index = route.since_index;
+        let mut troubles = self.troubles.lock();
+        troubles.retain(|trouble| trouble.disk != disk || trouble.since_index == since_index);
+        match troubles.iter().find(|trouble| trouble.disk == disk) {
+            None => troubles.push(Trouble {
+                disk,
+                since_index,
+                began: sent,
+            }),
+            Some(trouble) if trouble.began.elapsed() >= COMPLAIN_AFTER => {
+                let complaint = Complaint {
+                    disk,
+                    since_index,
+                    unreachable,
+                };
+                self.file.shared().complaints.lock().insert(disk, complaint);
+            }
+            Some(_) => {}
+        }
+    }
+}

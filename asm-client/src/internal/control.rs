@@ -1,0 +1,249 @@
+//! Calls to the Raft leader: finding it, following it, and retrying.
+//!
+//! Every call may be sent more than once. A change keeps one request id across
+//! its retries, so the catalog applies it once.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use ashlar_proto::asm::control_client::ControlClient;
+use ashlar_proto::asm::{self, command::Action, question::About};
+use ashlar_proto::{Channel, Env, Transport};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::{Code, Response, Status};
+
+use super::CATALOG_FORMAT;
+use crate::Error;
+
+/// The metadata in which a node that does not lead names the one that does.
+pub const LEADER_KEY: &str = "ashlar-leader";
+
+/// How long the first try waits. Later ones wait longer, in case the leader is only slow.
+const FIRST_TRY: Duration = Duration::from_millis(700);
+const LONGEST_TRY: Duration = Duration::from_secs(4);
+const PAUSE: Duration = Duration::from_millis(25);
+const MAX_NODES: usize = 256;
+
+/// A route to the leader, on connections of its own.
+pub struct Control {
+    transport: Transport,
+    patience: Duration,
+    nodes: Mutex<Nodes>,
+    known_index: AtomicU64,
+}
+
+struct Nodes {
+    known: Vec<(String, Channel)>,
+    favourite: usize,
+}
+
+impl Control {
+    /// `patience` is how long a call keeps trying.
+    pub fn new(
+        transport: &Transport,
+        addresses: &[String],
+        patience: Duration,
+    ) -> Result<Control, Error> {
+        if addresses.is_empty() {
+            return Err(Error::invalid(
+                "no storage nodes are configured; give at least one host:port",
+            ));
+        }
+        let dial = |address: &String| match transport.dial(address) {
+            Ok(channel) => Ok((address.clone(), channel)),
+            Err(error) => Err(Error::invalid(error.to_string())),
+        };
+        let known = addresses.iter().map(dial).collect::<Result<_, _>>()?;
+        Ok(Control {
+            transport: transport.clone(),
+            patience,
+            nodes: Mutex::new(Nodes {
+                known,
+                favourite: 0,
+            }),
+            known_index: AtomicU64::new(0),
+        })
+    }
+
+    pub fn env(&self) -> &Env {
+        self.transport.env()
+    }
+
+    /// The highest log index known to be committed.
+    pub fn known_index(&self) -> u64 {
+        self.known_index.load(Ordering::Relaxed)
+    }
+
+    pub fn saw_index(&self, index: u64) {
+        self.known_index.fetch_max(index, Ordering::Relaxed);
+    }
+
+    /// Applies a command once, and returns its outcome, be that a failure.
+    pub async fn propose(&self, session: u64, action: Action) -> Result<asm::Outcome, Error> {
+        // A session learns of new indexes as it renews its lease; others must ask.
+        if session == 0 {
+            self.query(About::Index(asm::question::Nothing {})).await?;
+        }
+        let request = asm::RequestId {
+            high: self.env().random(),
+            low: self.env().random(),
+            begun_index: self.known_index(),
+        };
+        let command = asm::Command {
+            format: CATALOG_FORMAT,
+            request: Some(request),
+            session,
+            action: Some(action),
+        };
+        let send = |mut client: ControlClient<Channel>| {
+            let command = command.clone();
+            async move { client.change(command).await }
+        };
+        let outcome = self.call(Duration::ZERO, send).await?;
+        self.saw_index(outcome.index);
+        Ok(outcome)
+    }
+
+    /// Applies a command once, and returns its value.
+    pub async fn change(&self, session: u64, action: Action) -> Result<u64, Error> {
+        let outcome = self.propose(session, action).await?;
+        Error::check(outcome.failure)?;
+        Ok(outcome.value)
+    }
+
+    /// Reads the catalog, linearizably.
+    pub async fn query(&self, about: About) -> Result<asm::Answer, Error> {
+        let send = |mut client: ControlClient<Channel>| {
+            let question = asm::Question {
+                about: Some(about.clone()),
+            };
+            async move { client.query(question).await }
+        };
+        let mut answer = self.call(Duration::ZERO, send).await?;
+        self.saw_index(answer.index);
+        Error::check(answer.failure.take())?;
+        Ok(answer)
+    }
+
+    /// Lists complete files. An empty `database` or `group` matches any.
+    pub(crate) async fn files(&self, database: &str, group: &str) -> Result<Vec<asm::File>, Error> {
+        let mut files: Vec<asm::File> = Vec::new();
+        loop {
+            let after_id = files.last().map_or(0, |file| file.id);
+            let page = asm::question::Files {
+                database: database.into(),
+                group: group.into(),
+                after_id,
+            };
+            let page = self.query(About::Files(page)).await?.files;
+            if page.last().is_none_or(|file| file.id <= after_id) {
+                return Ok(files);
+            }
+            files.extend(page);
+        }
+    }
+
+    /// Sends until the leader answers. `hold` is how long it may keep the request on purpose.
+    pub async fn call<T, F>(
+        &self,
+        hold: Duration,
+        send: impl Fn(ControlClient<Channel>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let deadline = Instant::now() + self.patience;
+        let mut allowance = FIRST_TRY;
+        let mut redirected = false;
+        // A node that answers says more about the trouble than one that does not.
+        let mut answered = None;
+        loop {
+            let (position, address, channel) = self.favourite();
+            let limit = deadline.min(Instant::now() + hold + allowance);
+            let mut leader = None;
+            let trouble = match timeout_at(limit, send(ControlClient::new(channel))).await {
+                Ok(Ok(response)) => return Ok(response.into_inner()),
+                Ok(Err(status))
+                    if matches!(status.code(), Code::InvalidArgument | Code::OutOfRange) =>
+                {
+                    return Err(Error::invalid(format!(
+                        "{address} refused the request: {}",
+                        status.message()
+                    )));
+                }
+                Ok(Err(status)) => {
+                    let trouble = format!("{address}: {}", status.message());
+                    if let Some(hint) = status.metadata().get(LEADER_KEY) {
+                        leader = hint
+                            .to_str()
+                            .ok()
+                            .filter(|hint| !hint.is_empty())
+                            .map(str::to_owned);
+                        answered = Some(trouble.clone());
+                    }
+                    trouble
+                }
+                Err(_) => {
+                    allowance = LONGEST_TRY.min(allowance * 5 / 4);
+                    format!("{address}: no answer")
+                }
+            };
+            self.move_on(position, leader.as_deref());
+            if leader.is_none() || std::mem::replace(&mut redirected, true) {
+                sleep(PAUSE).await;
+            }
+            if Instant::now() >= deadline {
+                return Err(self.unreachable(&answered.unwrap_or(trouble)));
+            }
+        }
+    }
+
+    fn favourite(&self) -> (usize, String, Channel) {
+        let nodes = self.nodes.lock();
+        let (address, channel) = nodes.known[nodes.favourite].clone();
+        (nodes.favourite, address, channel)
+    }
+
+    /// Turns to the leader if one was named, and else to the node after the one that failed.
+    fn move_on(&self, failed: usize, leader: Option<&str>) {
+        let mut nodes = self.nodes.lock();
+        if let Some(leader) = leader {
+            if let Some(position) = nodes
+                .known
+                .iter()
+                .position(|(address, _)| address == leader)
+            {
+                nodes.favourite = position;
+                return;
+            }
+            if nodes.known.len() < MAX_NODES
+                && let Ok(channel) = self.transport.dial(leader)
+            {
+                nodes.favourite = nodes.known.len();
+                nodes.known.push((leader.to_owned(), channel));
+                return;
+            }
+        }
+        if nodes.favourite == failed {
+            nodes.favourite = (failed + 1) % nodes.known.len();
+        }
+    }
+
+    fn unreachable(&self, trouble: &str) -> Error {
+        let nodes = self.nodes.lock();
+        let addresses: Vec<&str> = nodes
+            .known
+            .iter()
+            .map(|(address, _)| address.as_str())
+            .collect();
+        Error::Unavailable {
+            message: format!(
+                "no storage leader answered within {:?} ({trouble}); check that a majority of the \
+                 nodes at {} are running and can reach each other",
+                self.patience,
+                addresses.join(", "),
+            ),
+        }
+    }
+}

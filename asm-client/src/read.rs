@@ -1,0 +1,232 @@
+//! Verified reads, repair, and making the copies of a dead writer's blocks agree.
+//!
+//! Only current copies are read. A block is reported missing only when every
+//! current copy has answered under one version of the map and none had it.
+//! Repairs never replace a newer block: the node compares versions (S5).
+
+use std::time::Duration;
+
+use ashlar_proto::asm::{IoKind, Piece};
+use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::exchange::{Effort, Fault};
+use crate::file::OpenFile;
+use crate::internal::Span;
+use crate::internal::extent::FileExtent;
+use crate::session::PATIENCE;
+use crate::{Block, CopyState, Error, File};
+
+/// How many spans of one read are in flight at once.
+const SPANS_IN_FLIGHT: usize = 8;
+/// How long a read waits for one copy before it asks the next.
+const TRY_NEXT_AFTER: Duration = Duration::from_secs(1);
+
+type Blocks = Vec<Option<Block>>;
+
+impl File {
+    /// Reads blocks. One that fails its checksum is taken from another copy, and repaired.
+    ///
+    /// `None` means that every current copy was asked and none is valid: the block
+    /// was never written, or is lost. That cannot be known while a current copy is
+    /// offline, so the read then waits for it. [`File::reconcile`] does not.
+    pub async fn read(&self, first: u64, count: u32) -> Result<Vec<Option<Block>>, Error> {
+        let file = &*self.inner;
+        gather(file, first, count, |span| async move {
+            let effort = Effort::new(file, span.first);
+            effort.persist("read", || read_span(&effort, span)).await
+        })
+        .await
+    }
+
+    /// Reads every current copy, takes the highest valid version of each block,
+    /// and makes that durable on all copies that are not stale (S7).
+    ///
+    /// Copies on offline disks are marked stale first, so the result stands
+    /// whichever disks come back later.
+    pub async fn reconcile(&self, first: u64, count: u32) -> Result<Vec<Option<Block>>, Error> {
+        let file = &*self.inner;
+        gather(file, first, count, |span| async move {
+            let effort = Effort::new(file, span.first);
+            effort
+                .persist("recover", || reconcile_span(&effort, span))
+                .await
+        })
+        .await
+    }
+}
+
+async fn gather<F>(
+    file: &OpenFile,
+    first: u64,
+    count: u32,
+    fetch: impl Fn(Span) -> F,
+) -> Result<Blocks, Error>
+where
+    F: Future<Output = Result<Blocks, Error>>,
+{
+    file.check_range(first, count.into()).await?;
+    let spans: Vec<Span> = file.layout.spans(first, count.into()).collect();
+    match spans[..] {
+        [span] => fetch(span).await,
+        _ => {
+            Box::pin(
+                stream::iter(spans)
+                    .map(fetch)
+                    .buffered(SPANS_IN_FLIGHT)
+                    .try_concat(),
+            )
+            .await
+        }
+    }
+}
+
+async fn read_span(effort: &Effort<'_>, span: Span) -> Result<Blocks, Fault> {
+    let extent = effort.file.extent(span.extent);
+    let mut disks: Vec<u32> = extent.disks_in(CopyState::Current).collect();
+    disks.sort_by_key(|&disk| effort.is_troubled(disk));
+    let mut best: Blocks = vec![None; span.blocks as usize];
+    let mut flawed = Vec::new();
+    let mut unanswered = None;
+    for &disk in &disks {
+        // A copy that was passed over once gets longer, in case all are merely slow.
+        let limit = if effort.is_troubled(disk) {
+            TRY_NEXT_AFTER * 8
+        } else {
+            TRY_NEXT_AFTER
+        };
+        match read_copy(effort, disk, &extent, span, limit).await {
+            Ok(copy) if flawed.is_empty() && copy.iter().all(Option::is_some) => return Ok(copy),
+            Ok(copy) => {
+                keep_newest(&mut best, &copy);
+                flawed.push((disk, copy));
+                if best.iter().all(Option::is_some) {
+                    unanswered = None;
+                    break;
+                }
+            }
+            Err(Fault::Transient(cause)) => unanswered = Some(cause),
+            Err(fault) => return Err(fault),
+        }
+    }
+    if let Some(cause) = unanswered {
+        return Err(Fault::Transient(cause));
+    }
+    for (disk, copy) in flawed {
+        // The read has its blocks. If this repair fails, a later read makes it.
+        if let Ok(blocks @ 1..) =
+            repair(effort, disk, &extent, span, &copy, &best, TRY_NEXT_AFTER).await
+        {
+            let file = &effort.file.record.name;
+            tracing::warn!(
+                file,
+                disk,
+                blocks,
+                near_block = span.first,
+                "repaired a bad copy from its mirror"
+            );
+        }
+    }
+    Ok(best)
+}
+
+async fn reconcile_span(effort: &Effort<'_>, span: Span) -> Result<Blocks, Fault> {
+    let extent = effort.file.extent(span.extent);
+    // A building copy may hold a write of the dead writer's that no current copy has.
+    if effort.can_bypass(&extent) || extent.disks_in(CopyState::Building).next().is_some() {
+        effort.file.mark_stale(vec![span.extent], true).await?;
+        return Err(Fault::OldMap);
+    }
+    let disks = || extent.disks_in(CopyState::Current);
+    let copies =
+        try_join_all(disks().map(|disk| read_copy(effort, disk, &extent, span, PATIENCE))).await?;
+    let mut best: Blocks = vec![None; span.blocks as usize];
+    for copy in &copies {
+        keep_newest(&mut best, copy);
+    }
+    // What a node returns is durable already, so only differences need writing.
+    let repairs = disks()
+        .zip(&copies)
+        .map(|(disk, copy)| repair(effort, disk, &extent, span, copy, &best, PATIENCE));
+    try_join_all(repairs).await?;
+    Ok(best)
+}
+
+async fn read_copy(
+    effort: &Effort<'_>,
+    disk: u32,
+    extent: &FileExtent,
+    span: Span,
+    limit: Duration,
+) -> Result<Blocks, Fault> {
+    let block_size = effort.file.layout.block_size();
+    let length = span.blocks * block_size as u32;
+    let piece = Piece {
+        extent: span.extent,
+        version: extent.version,
+        offset: span.offset,
+        length,
+        ..Default::default()
+    };
+    let mut data = effort
+        .exchange(disk, IoKind::Read, vec![piece], limit)
+        .await?;
+    if data.len() != length as usize {
+        return Err(Error::garbled("read reply").into());
+    }
+    let verify = |number| {
+        let data = data.split_to(block_size);
+        effort
+            .file
+            .seal
+            .verify(number, &data)
+            .map(|version| Block { version, data })
+    };
+    Ok((span.first..span.first + u64::from(span.blocks))
+        .map(verify)
+        .collect())
+}
+
+fn version(block: &Option<Block>) -> Option<u64> {
+    block.as_ref().map(|block| block.version)
+}
+
+fn keep_newest(best: &mut Blocks, copy: &Blocks) {
+    for (best, block) in best.iter_mut().zip(copy) {
+        if version(block) > version(best) {
+            best.clone_from(block);
+        }
+    }
+}
+
+/// Brings one copy up to `best`, and returns how many blocks it lacked.
+async fn repair(
+    effort: &Effort<'_>,
+    disk: u32,
+    extent: &FileExtent,
+    span: Span,
+    copy: &Blocks,
+    best: &Blocks,
+    limit: Duration,
+) -> Result<usize, Fault> {
+    let offsets = (span.offset..).step_by(effort.file.layout.block_size());
+    let pieces: Vec<Piece> = offsets
+        .zip(best.iter().zip(copy))
+        .filter(|(_, (best, block))| version(best) > version(block))
+        .filter_map(|(offset, (best, _))| {
+            let data = best.as_ref()?.data.clone();
+            Some(Piece {
+                extent: span.extent,
+                version: extent.version,
+                offset,
+                length: 0,
+                data,
+            })
+        })
+        .collect();
+    let blocks = pieces.len();
+    if blocks > 0 {
+        effort.exchange(disk, IoKind::Repair, pieces, limit).await?;
+    }
+    Ok(blocks)
+}

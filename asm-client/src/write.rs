@@ -1,0 +1,120 @@
+//! Mirrored writes.
+//!
+//! A write is cut into batches. A batch is done when, in one attempt, every copy
+//! that is not stale has made it durable under one version of each extent's map
+//! (S1). After any failure the whole batch is sent again, because a copy whose
+//! map has changed may have been rebuilt in between (S6).
+
+use ashlar_proto::asm::{IoKind, Piece};
+use bytes::Bytes;
+use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+
+use crate::exchange::{Effort, Fault};
+use crate::file::OpenFile;
+use crate::internal::{MAX_IO_BYTES, Span};
+use crate::session::PATIENCE;
+use crate::{Error, File, Run};
+
+/// How many batches of one write are in flight at once.
+const BATCHES_IN_FLIGHT: usize = 8;
+
+type Batch = Vec<(Span, Bytes)>;
+
+impl File {
+    /// Writes runs of blocks, in no particular order, and returns once all are durable.
+    ///
+    /// It rides out failed nodes and changes of leader for up to 30 seconds. If it
+    /// fails or is dropped, each copy of each block may be old, new or torn, until
+    /// the block is written again or passed to [`File::reconcile`].
+    pub async fn write(&self, runs: Vec<Run>) -> Result<(), Error> {
+        let file = &*self.inner;
+        let block_size = file.layout.block_size();
+        for run in &runs {
+            if run.data.len() != run.versions.len() * block_size {
+                return Err(Error::invalid(format!(
+                    "a run of {} bytes has {} versions; give one for each block of {block_size} bytes",
+                    run.data.len(),
+                    run.versions.len(),
+                )));
+            }
+            file.check_range(run.first, run.versions.len() as u64)
+                .await?;
+        }
+        let batches = seal_into_batches(file, runs);
+        if let [batch] = &batches[..] {
+            return write_batch(file, batch).await;
+        }
+        let writes = stream::iter(batches)
+            .map(Ok)
+            .try_for_each_concurrent(BATCHES_IN_FLIGHT, |batch| async move {
+                write_batch(file, &batch).await
+            });
+        Box::pin(writes).await
+    }
+}
+
+fn seal_into_batches(file: &OpenFile, runs: Vec<Run>) -> Vec<Batch> {
+    let block_size = file.layout.block_size();
+    let mut batches: Vec<Batch> = Vec::new();
+    let mut room = 0;
+    for mut run in runs {
+        let blocks = run.data.chunks_exact_mut(block_size).zip(&run.versions);
+        for (number, (block, &version)) in (run.first..).zip(blocks) {
+            file.seal.apply(number, version, block);
+        }
+        let mut data = run.data.freeze();
+        for span in file.layout.spans(run.first, run.versions.len() as u64) {
+            let piece = (span, data.split_to(span.blocks as usize * block_size));
+            let length = piece.1.len();
+            match batches.last_mut() {
+                Some(batch) if length <= room => batch.push(piece),
+                _ => {
+                    batches.push(vec![piece]);
+                    room = MAX_IO_BYTES as usize;
+                }
+            }
+            room -= length;
+        }
+    }
+    batches
+}
+
+async fn write_batch(file: &OpenFile, batch: &Batch) -> Result<(), Error> {
+    let effort = Effort::new(file, batch[0].0.first);
+    effort.persist("write", || attempt(&effort, batch)).await
+}
+
+async fn attempt(effort: &Effort<'_>, batch: &Batch) -> Result<(), Fault> {
+    let mut by_disk: Vec<(u32, Vec<Piece>)> = Vec::new();
+    let mut to_mark = Vec::new();
+    for (span, data) in batch {
+        let extent = effort.file.extent(span.extent);
+        if effort.can_bypass(&extent) {
+            to_mark.push(span.extent);
+        }
+        for disk in extent.written_disks() {
+            let piece = Piece {
+                extent: span.extent,
+                version: extent.version,
+                offset: span.offset,
+                length: 0,
+                data: data.clone(),
+            };
+            match by_disk.iter_mut().find(|(known, _)| *known == disk) {
+                Some((_, pieces)) => pieces.push(piece),
+                None => by_disk.push((disk, vec![piece])),
+            }
+        }
+    }
+    if !to_mark.is_empty() {
+        effort.file.mark_stale(to_mark, false).await?;
+        return Err(Fault::OldMap);
+    }
+    // Send nothing that is sure to be sent again.
+    for (disk, _) in &by_disk {
+        effort.route(*disk).await?;
+    }
+    let send = |(disk, pieces)| effort.exchange(disk, IoKind::Write, pieces, PATIENCE);
+    try_join_all(by_disk.into_iter().map(send)).await.map(drop)
+}
