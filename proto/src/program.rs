@@ -26,6 +26,8 @@ pub enum ConfigError {
     Unreadable { path: PathBuf, cause: io::Error },
     #[error("{path} is not UTF-8 text; save it as UTF-8")]
     NotUtf8 { path: PathBuf },
+    #[error("{path} holds no password; write one on its first line")]
+    NoPassword { path: PathBuf },
     #[error("{path}, line {line}: {cause}; correct that file")]
     Invalid {
         path: PathBuf,
@@ -45,6 +47,16 @@ pub fn read_text(path: &Path) -> Result<String, ConfigError> {
         // UTF-16 without a mark is valid UTF-8, full of zeros.
         Ok(text) if !text.contains('\0') => Ok(text.trim_start_matches('\u{feff}').to_owned()),
         _ => Err(ConfigError::NotUtf8 { path }),
+    }
+}
+
+/// Reads a password from the first line of a file.
+pub fn read_password(path: &Path) -> Result<String, ConfigError> {
+    match read_text(path)?.lines().next() {
+        Some(line) if !line.is_empty() => Ok(line.to_owned()),
+        _ => Err(ConfigError::NoPassword {
+            path: path.to_owned(),
+        }),
     }
 }
 
