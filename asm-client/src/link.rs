@@ -24,6 +24,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// What all the links of a session share.
 pub(crate) struct Dialer {
     pub transport: Transport,
+    pub cluster_id: u64,
     pub session: u64,
     pub generations: AtomicU64,
     /// Ends every stream.
@@ -104,6 +105,7 @@ impl Link {
             .dial(&self.address)
             .map_err(|error| error.to_string())?;
         let hello = StreamHello {
+            cluster_id: dialer.cluster_id,
             session: dialer.session,
             lane: self.lane.into(),
             generation: dialer.generations.fetch_add(1, Ordering::Relaxed) + 1,

@@ -93,6 +93,8 @@ impl Session {
             request.address = instance.address;
         }
         let id = register(&control, &request).await?;
+        let cluster_id = control.cluster_id();
+        renewals.saw_cluster(cluster_id);
         let stop = CancellationToken::new();
         let shared = Arc::new(Shared {
             id,
@@ -100,6 +102,7 @@ impl Session {
             control,
             dialer: Arc::new(Dialer {
                 transport,
+                cluster_id,
                 session: id,
                 generations: AtomicU64::new(0),
                 stop: stop.clone(),

@@ -11,13 +11,16 @@ use ashlar_proto::asm::{self, command::Action, question::About};
 use ashlar_proto::{Channel, Env, Transport};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
-use tonic::{Code, Response, Status};
+use tonic::service::{Interceptor, interceptor::InterceptedService};
+use tonic::{Code, Request, Response, Status};
 
 use super::CATALOG_FORMAT;
 use crate::Error;
 
 /// The metadata in which a node that does not lead names the one that does.
 pub const LEADER_KEY: &str = "ashlar-leader";
+/// The metadata in which a caller names its cluster, once it knows that.
+pub const CLUSTER_KEY: &str = "ashlar-cluster";
 
 /// How long the first try waits. Later ones wait longer, in case the leader is only slow.
 const FIRST_TRY: Duration = Duration::from_millis(700);
@@ -31,6 +34,21 @@ pub struct Control {
     patience: Duration,
     nodes: Mutex<Nodes>,
     known_index: AtomicU64,
+    cluster_id: AtomicU64,
+}
+
+type Client = ControlClient<InterceptedService<Channel, NameCluster>>;
+
+/// Keeps a call from being answered by another cluster that has taken over an address.
+pub struct NameCluster(u64);
+
+impl Interceptor for NameCluster {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        if self.0 != 0 {
+            request.metadata_mut().insert(CLUSTER_KEY, self.0.into());
+        }
+        Ok(request)
+    }
 }
 
 struct Nodes {
@@ -63,6 +81,7 @@ impl Control {
                 favourite: 0,
             }),
             known_index: AtomicU64::new(0),
+            cluster_id: AtomicU64::new(0),
         })
     }
 
@@ -73,6 +92,18 @@ impl Control {
     /// The highest log index known to be committed.
     pub fn known_index(&self) -> u64 {
         self.known_index.load(Ordering::Relaxed)
+    }
+
+    /// 0 until the first answer.
+    pub fn cluster_id(&self) -> u64 {
+        self.cluster_id.load(Ordering::Relaxed)
+    }
+
+    /// From now on, only this cluster is spoken to.
+    pub fn saw_cluster(&self, cluster_id: u64) {
+        let _ =
+            self.cluster_id
+                .compare_exchange(0, cluster_id, Ordering::Relaxed, Ordering::Relaxed);
     }
 
     pub fn saw_index(&self, index: u64) {
@@ -96,7 +127,7 @@ impl Control {
             session,
             action: Some(action),
         };
-        let send = |mut client: ControlClient<Channel>| {
+        let send = |mut client: Client| {
             let command = command.clone();
             async move { client.change(command).await }
         };
@@ -114,7 +145,7 @@ impl Control {
 
     /// Reads the catalog, linearizably.
     pub async fn query(&self, about: About) -> Result<asm::Answer, Error> {
-        let send = |mut client: ControlClient<Channel>| {
+        let send = |mut client: Client| {
             let question = asm::Question {
                 about: Some(about.clone()),
             };
@@ -122,6 +153,7 @@ impl Control {
         };
         let mut answer = self.call(Duration::ZERO, send).await?;
         self.saw_index(answer.index);
+        self.saw_cluster(answer.cluster_id);
         Error::check(answer.failure.take())?;
         Ok(answer)
     }
@@ -145,11 +177,7 @@ impl Control {
     }
 
     /// Sends until the leader answers. `hold` is how long it may keep the request on purpose.
-    pub async fn call<T, F>(
-        &self,
-        hold: Duration,
-        send: impl Fn(ControlClient<Channel>) -> F,
-    ) -> Result<T, Error>
+    pub async fn call<T, F>(&self, hold: Duration, send: impl Fn(Client) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
@@ -162,7 +190,15 @@ impl Control {
             let (position, address, channel) = self.favourite();
             let limit = deadline.min(Instant::now() + hold + allowance);
             let mut leader = None;
-            let trouble = match timeout_at(limit, send(ControlClient::new(channel))).await {
+            let trouble = match timeout_at(
+                limit,
+                send(ControlClient::with_interceptor(
+                    channel,
+                    NameCluster(self.cluster_id()),
+                )),
+            )
+            .await
+            {
                 Ok(Ok(response)) => return Ok(response.into_inner()),
                 Ok(Err(status))
                     if matches!(status.code(), Code::InvalidArgument | Code::OutOfRange) =>

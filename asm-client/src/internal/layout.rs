@@ -9,7 +9,7 @@ use ashlar_proto::asm;
 use super::MAX_IO_BYTES;
 
 /// A file's geometry, checked to be consistent.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Layout {
     block_size: u32,
     extent_blocks: u64,

@@ -6,7 +6,7 @@ mod layout;
 mod lease;
 mod seal;
 
-pub use control::{Control, LEADER_KEY};
+pub use control::{CLUSTER_KEY, Control, LEADER_KEY};
 pub use layout::{Layout, Span};
 pub use lease::{LEASE, Lease};
 pub use seal::Seal;

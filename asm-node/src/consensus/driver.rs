@@ -1,0 +1,399 @@
+//! The task that runs raft-rs.
+//!
+//! The store is written in the background, one batch at a time, so a slow sync
+//! delays commands but never heartbeats, ReadIndex or leases. A message that
+//! promises something is held until that is durable. A failed write stops the node.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ashlar_asm_client::internal::CATALOG_FORMAT;
+use ashlar_proto::asm::{Command, Outcome};
+use futures::future::{BoxFuture, OptionFuture};
+use prost::Message as _;
+use raft::eraftpb::{Entry, EntryType, Message, MessageType};
+use raft::{RawNode, SnapshotStatus, StateRole};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::MissedTickBehavior;
+
+use super::{Consensus, Event, Log, Published, Role};
+use crate::Error;
+use crate::catalog::Catalog;
+use crate::storage::RaftStore;
+
+const TICK: Duration = Duration::from_millis(50);
+const HEARTBEAT_TICKS: usize = 2;
+const ELECTION_TICKS: usize = 10;
+/// Each node waits this much longer than the one before it to call an election.
+/// That settles split votes with no randomness, which raft-rs would draw from outside the seam.
+const STAGGER_TICKS: usize = 3;
+const QUEUED_EVENTS: usize = 1024;
+const MESSAGE_BYTES: u64 = 512 << 10;
+const UNCOMMITTED_BYTES: u64 = 32 << 20;
+
+pub struct Driver {
+    raft: RawNode<Log>,
+    store: Arc<dyn RaftStore>,
+    dir: PathBuf,
+    snapshot_entries: u64,
+    events: mpsc::Receiver<Event>,
+    peers: BTreeMap<u64, mpsc::Sender<Message>>,
+    published: Arc<Published>,
+    /// What waits for the write after the one in progress.
+    next: Awaiting,
+    durable_term: u64,
+    applied_term: u64,
+    /// By log index. Like `reads`, emptied whenever this node stops leading.
+    proposals: BTreeMap<u64, oneshot::Sender<Outcome>>,
+    reads: Reads,
+}
+
+/// What waits for a write to the store.
+#[derive(Default)]
+struct Awaiting {
+    ready_number: u64,
+    term: u64,
+    messages: Vec<Message>,
+}
+
+type Saving = BoxFuture<'static, io::Result<Awaiting>>;
+
+/// Callers of [`Consensus::confirm`], which share rounds of ReadIndex.
+#[derive(Default)]
+struct Reads {
+    last_round: u64,
+    /// Arrived since the last round began.
+    fresh: Vec<oneshot::Sender<()>>,
+    by_round: BTreeMap<u64, Vec<oneshot::Sender<()>>>,
+    /// Confirmed, and waiting for a log index to be applied.
+    confirmed: VecDeque<(u64, Vec<oneshot::Sender<()>>)>,
+}
+
+impl Driver {
+    /// `log` must have nothing unsaved.
+    pub fn new(
+        log: Log,
+        store: Arc<dyn RaftStore>,
+        dir: PathBuf,
+        snapshot_entries: u64,
+        peers: BTreeMap<u64, mpsc::Sender<Message>>,
+    ) -> Result<(Driver, Consensus), Error> {
+        let catalog = Catalog::from_image(&log.latest_snapshot().data)?;
+        let id = log.identity.node;
+        let patience = ELECTION_TICKS + STAGGER_TICKS * (id.saturating_sub(1) % 5) as usize;
+        let config = raft::Config {
+            id,
+            applied: log.snapshot_index(),
+            heartbeat_tick: HEARTBEAT_TICKS,
+            election_tick: ELECTION_TICKS,
+            min_election_tick: patience,
+            max_election_tick: patience + 1,
+            pre_vote: true,
+            check_quorum: true,
+            max_size_per_msg: MESSAGE_BYTES,
+            max_inflight_msgs: 64,
+            max_uncommitted_size: UNCOMMITTED_BYTES,
+            ..Default::default()
+        };
+        let durable_term = log.current_term();
+        let raft = RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!()));
+        let raft = raft.map_err(|error| Error::Damaged(error.to_string()))?;
+        let published = Arc::new(Published {
+            applied: watch::Sender::new(catalog.applied),
+            view_index: watch::Sender::new(catalog.view_index),
+            role: watch::Sender::default(),
+            catalog: catalog.into(),
+        });
+        let (sender, events) = mpsc::channel(QUEUED_EVENTS);
+        let consensus = Consensus {
+            events: sender,
+            published: published.clone(),
+        };
+        let driver = Driver {
+            raft,
+            store,
+            dir,
+            snapshot_entries,
+            events,
+            peers,
+            published,
+            next: Awaiting::default(),
+            durable_term,
+            applied_term: 0,
+            proposals: BTreeMap::new(),
+            reads: Reads::default(),
+        };
+        Ok((driver, consensus))
+    }
+
+    /// Runs until the node must stop, and returns why.
+    pub async fn run(mut self) -> Result<std::convert::Infallible, Error> {
+        let mut ticks = tokio::time::interval(TICK);
+        // After a stall, a burst of ticks would start elections for no reason.
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut saving: Option<Saving> = None;
+        loop {
+            tokio::select! {
+                biased;
+                Some(saved) = OptionFuture::from(saving.as_mut()) => {
+                    saving = None;
+                    let saved = saved.map_err(|cause| Error::Store { dir: self.dir.clone(), cause })?;
+                    self.release(saved);
+                }
+                _ = ticks.tick() => drop(self.raft.tick()),
+                Some(event) = self.events.recv() => self.handle(event)?,
+            }
+            for _ in 0..QUEUED_EVENTS {
+                let Ok(event) = self.events.try_recv() else {
+                    break;
+                };
+                self.handle(event)?;
+            }
+            self.begin_read_round();
+            while self.raft.has_ready() {
+                self.process_ready()?;
+                saving = saving.or_else(|| self.save());
+            }
+            saving = saving.or_else(|| self.save());
+        }
+    }
+
+    fn leads(&self, term: u64) -> bool {
+        let raft = &self.raft.raft;
+        raft.state == StateRole::Leader && raft.term == term && self.applied_term == term
+    }
+
+    fn handle(&mut self, event: Event) -> Result<(), Error> {
+        match event {
+            Event::Message(message) => {
+                // A leader sends no commit index beyond what this node has acknowledged.
+                if message.msg_type == MessageType::MsgHeartbeat
+                    && message.term >= self.raft.raft.term
+                    && message.commit > self.raft.raft.raft_log.last_index()
+                {
+                    return Err(Error::Impostor);
+                }
+                if let Err(error) = self.raft.step(*message) {
+                    tracing::debug!(%error, "ignored a Raft message");
+                }
+            }
+            Event::Propose {
+                term,
+                command,
+                outcome,
+            } => {
+                if self.leads(term) && self.raft.propose(Vec::new(), command).is_ok() {
+                    self.proposals
+                        .insert(self.raft.raft.raft_log.last_index(), outcome);
+                }
+            }
+            Event::Confirm { term, confirmed } => {
+                if self.leads(term) {
+                    self.reads.fresh.push(confirmed);
+                }
+            }
+            Event::HandOver => {
+                let catalog = self.published.catalog.read();
+                let others = catalog
+                    .nodes
+                    .values()
+                    .filter(|node| node.voter && node.up && node.id != self.raft.raft.id);
+                let matched = |id: &u64| {
+                    self.raft
+                        .raft
+                        .prs()
+                        .get(*id)
+                        .map(|progress| progress.matched)
+                };
+                if let Some(heir) = others.map(|node| node.id).max_by_key(matched) {
+                    self.raft.transfer_leader(heir);
+                }
+            }
+            Event::Fatal(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// raft-rs drops a ReadIndex only before the leader's first commit, which
+    /// [`Driver::leads`] rules out, or when it stops leading, which fails the callers.
+    fn begin_read_round(&mut self) {
+        if self.reads.fresh.is_empty() {
+            return;
+        }
+        let callers = std::mem::take(&mut self.reads.fresh);
+        if self.leads(self.applied_term) {
+            self.reads.last_round += 1;
+            self.reads.by_round.insert(self.reads.last_round, callers);
+            self.raft
+                .read_index(self.reads.last_round.to_le_bytes().to_vec());
+        }
+    }
+
+    fn process_ready(&mut self) -> Result<(), Error> {
+        // Another leader's entries may take the indexes that were proposed here.
+        if !self.leads(self.applied_term) {
+            self.proposals.clear();
+            self.reads = Reads {
+                last_round: self.reads.last_round,
+                ..Reads::default()
+            };
+        }
+        let mut ready = self.raft.ready();
+        let mut now = ready.take_messages();
+        if !ready.snapshot().is_empty() {
+            let catalog = Catalog::from_image(&ready.snapshot().data)?;
+            tracing::info!(
+                index = catalog.applied,
+                "caught up from the leader's snapshot"
+            );
+            *self.published.catalog.write() = catalog;
+            self.raft.mut_store().restore(ready.snapshot().clone());
+        }
+        self.raft.mut_store().append(ready.entries());
+        if let Some(hard_state) = ready.hs() {
+            self.raft.mut_store().set_hard_state(hard_state.clone());
+        }
+        for message in ready.take_persisted_messages() {
+            // Answering a heartbeat promises nothing but the term.
+            if message.msg_type == MessageType::MsgHeartbeatResponse
+                && message.term == self.durable_term
+            {
+                now.push(message);
+            } else if self.next.messages.len() < QUEUED_EVENTS {
+                self.next.messages.push(message);
+            }
+        }
+        for state in ready.take_read_states() {
+            let round = state
+                .request_ctx
+                .first_chunk()
+                .map(|round| u64::from_le_bytes(*round));
+            if let Some(callers) = round.and_then(|round| self.reads.by_round.remove(&round)) {
+                self.reads.confirmed.push_back((state.index, callers));
+            }
+        }
+        let committed = ready.take_committed_entries();
+        self.next.ready_number = ready.number();
+        self.raft.advance_append_async(ready);
+        self.send(now);
+        for entry in &committed {
+            self.apply(entry)?;
+        }
+        if let Some(last) = committed.last() {
+            self.raft.advance_apply_to(last.index);
+            self.compact(last.index);
+        }
+        self.publish();
+        Ok(())
+    }
+
+    fn apply(&mut self, entry: &Entry) -> Result<(), Error> {
+        self.applied_term = entry.term;
+        let mut catalog = self.published.catalog.write();
+        if entry.entry_type == EntryType::EntryNormal && entry.data.is_empty() {
+            catalog.applied = entry.index;
+            return Ok(());
+        }
+        let command = Command::decode(entry.data.clone())
+            .ok()
+            .filter(|_| entry.entry_type == EntryType::EntryNormal);
+        let command = command
+            .ok_or_else(|| Error::Damaged(format!("log entry {} is not a command", entry.index)))?;
+        Error::check_format("a command in the Raft log", command.format, CATALOG_FORMAT)?;
+        let outcome = catalog.apply(entry.index, command);
+        if let Some(proposer) = self.proposals.remove(&entry.index) {
+            let _ = proposer.send(outcome);
+        }
+        Ok(())
+    }
+
+    fn compact(&mut self, applied: u64) {
+        if applied - self.raft.store().snapshot_index() >= self.snapshot_entries {
+            let image = self.published.catalog.read().to_image();
+            self.raft
+                .mut_store()
+                .compact(applied, image, self.snapshot_entries / 4);
+        }
+    }
+
+    fn publish(&mut self) {
+        let published = &self.published;
+        let raft = &self.raft.raft;
+        let role = Role {
+            term: raft.term,
+            leader: raft.leader_id,
+            leading: self.leads(raft.term),
+        };
+        let (applied, view_index) = {
+            let catalog = published.catalog.read();
+            (catalog.applied, catalog.view_index)
+        };
+        set(&published.applied, applied);
+        set(&published.view_index, view_index);
+        if set(&published.role, role) && role.leading {
+            tracing::info!(term = role.term, "elected leader");
+        }
+        while let Some((_, callers)) = self
+            .reads
+            .confirmed
+            .pop_front_if(|(index, _)| *index <= applied)
+        {
+            for caller in callers {
+                let _ = caller.send(());
+            }
+        }
+    }
+
+    /// Starts the next write to the store. With nothing to write, what waited goes at once.
+    fn save(&mut self) -> Option<Saving> {
+        let changes = self.raft.mut_store().take_unsaved();
+        let awaiting = Awaiting {
+            term: self.raft.store().current_term(),
+            ..std::mem::take(&mut self.next)
+        };
+        if changes.is_empty() {
+            self.release(awaiting);
+            return None;
+        }
+        let store = self.store.clone();
+        Some(Box::pin(async move {
+            store.commit(changes).await.map(|()| awaiting)
+        }))
+    }
+
+    fn release(&mut self, saved: Awaiting) {
+        self.durable_term = saved.term;
+        self.raft.on_persist_ready(saved.ready_number);
+        self.send(saved.messages);
+    }
+
+    /// Raft copes with lost messages, so one for a peer that is not keeping up is dropped.
+    fn send(&mut self, messages: Vec<Message>) {
+        for message in messages {
+            let (to, is_snapshot) = (message.to, message.msg_type == MessageType::MsgSnapshot);
+            let queued = self
+                .peers
+                .get(&to)
+                .is_some_and(|peer| peer.try_send(message).is_ok());
+            if is_snapshot {
+                // If it is lost after all, the next append is rejected and it is sent again.
+                self.raft.report_snapshot(
+                    to,
+                    if queued {
+                        SnapshotStatus::Finish
+                    } else {
+                        SnapshotStatus::Failure
+                    },
+                );
+            }
+        }
+    }
+}
+
+/// Returns whether the value changed. Watchers are woken only if it did.
+fn set<T: Copy + PartialEq>(channel: &watch::Sender<T>, value: T) -> bool {
+    channel.send_if_modified(|known| std::mem::replace(known, value) != value)
+}

@@ -1,0 +1,172 @@
+//! A disk in use.
+//!
+//! Writes that arrive while a queue is busy share its next sync. After one failed
+//! write or sync the disk refuses everything: it is used again only once it has
+//! been closed and opened afresh, so a failed sync is never simply retried.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use ashlar_proto::asm::Build;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
+
+use super::order::Order;
+use crate::storage::{Device, Queue, WriteBatch};
+
+const READS_AT_ONCE: usize = 32;
+const QUEUED_WRITES: usize = 256;
+
+pub struct OpenDisk {
+    pub order: Order,
+    medium: Arc<Medium>,
+    reads: Semaphore,
+    urgent: mpsc::Sender<Job>,
+    bulk: mpsc::Sender<Job>,
+    /// By file, extent and attempt: the parts of each copy being built that clients have written.
+    overtaken: Mutex<BTreeMap<(u64, u32, u32), Vec<bool>>>,
+}
+
+struct Medium {
+    device: Arc<dyn Device>,
+    failure: OnceLock<String>,
+    on_failure: Arc<Notify>,
+}
+
+struct Job {
+    writes: Vec<(u64, Bytes)>,
+    /// Dropped if the write fails.
+    durable: oneshot::Sender<()>,
+}
+
+impl Medium {
+    fn fail(&self, cause: String) {
+        if self.failure.set(cause).is_ok() {
+            self.on_failure.notify_one();
+        }
+    }
+
+    async fn write_batches(self: Arc<Self>, queue: Queue, mut jobs: mpsc::Receiver<Job>) {
+        let mut taken = Vec::new();
+        while jobs.recv_many(&mut taken, QUEUED_WRITES).await > 0 {
+            let writes = taken
+                .iter_mut()
+                .flat_map(|job| std::mem::take(&mut job.writes))
+                .collect();
+            if self.failure.get().is_none() {
+                match self
+                    .device
+                    .write(WriteBatch {
+                        queue,
+                        writes,
+                        sync: true,
+                    })
+                    .await
+                {
+                    Ok(()) => taken
+                        .drain(..)
+                        .for_each(|job| job.durable.send(()).unwrap_or_default()),
+                    Err(error) => self.fail(format!("a write failed: {error}")),
+                }
+            }
+            taken.clear();
+        }
+    }
+}
+
+impl OpenDisk {
+    /// `on_failure` is notified when the disk fails.
+    pub fn new(device: Arc<dyn Device>, on_failure: Arc<Notify>) -> OpenDisk {
+        let medium = Arc::new(Medium {
+            device,
+            failure: OnceLock::new(),
+            on_failure,
+        });
+        let [urgent, bulk] = [Queue::Urgent, Queue::Bulk].map(|queue| {
+            let (sender, jobs) = mpsc::channel(QUEUED_WRITES);
+            tokio::spawn(medium.clone().write_batches(queue, jobs));
+            sender
+        });
+        OpenDisk {
+            order: Order::default(),
+            medium,
+            reads: Semaphore::new(READS_AT_ONCE),
+            urgent,
+            bulk,
+            overtaken: Mutex::default(),
+        }
+    }
+
+    pub fn path(&self) -> &std::path::Path {
+        self.medium.device.path()
+    }
+
+    pub fn failure(&self) -> Option<&str> {
+        self.medium.failure.get().map(String::as_str)
+    }
+
+    pub fn fail(&self, cause: String) {
+        self.medium.fail(cause);
+    }
+
+    fn refusal(&self) -> io::Error {
+        io::Error::other(self.failure().unwrap_or("the node is stopping").to_owned())
+    }
+
+    /// The caller holds a ticket whose turn has come.
+    pub async fn read(&self, range: Range<u64>) -> io::Result<Bytes> {
+        let _permit = self.reads.acquire().await;
+        // After a failed sync, what can be read is not known to be durable.
+        if self.failure().is_some() {
+            return Err(self.refusal());
+        }
+        self.medium
+            .device
+            .read(range.start, (range.end - range.start) as usize)
+            .await
+    }
+
+    /// Returns once the writes are durable. The caller holds a ticket whose turn
+    /// has come, and must not drop this future, or that would end before the write.
+    pub async fn write(&self, urgent: bool, writes: Vec<(u64, Bytes)>) -> io::Result<()> {
+        let (durable, receiver) = oneshot::channel();
+        let queue = if urgent { &self.urgent } else { &self.bulk };
+        queue
+            .send(Job { writes, durable })
+            .await
+            .map_err(|_| self.refusal())?;
+        receiver.await.map_err(|_| self.refusal())
+    }
+
+    /// Starts noting which of a copy's `blocks` clients write during this attempt to build it.
+    pub fn track(&self, build: &Build, blocks: usize) {
+        self.overtaken.lock().insert(
+            (build.file, build.extent, build.version),
+            vec![false; blocks],
+        );
+    }
+
+    pub fn stop_tracking(&self) {
+        self.overtaken.lock().clear();
+    }
+
+    /// Notes a client's write to a building copy. Call it before taking the write's ticket.
+    pub fn note_write(&self, file: u64, extent: u32, version: u32, blocks: Range<usize>) {
+        if let Some(overtaken) = self.overtaken.lock().get_mut(&(file, extent, version)) {
+            overtaken[blocks].fill(true);
+        }
+    }
+
+    /// Which of these blocks the mover must leave alone. Call it after taking the mover's ticket.
+    pub fn overtaken(&self, build: &Build, blocks: Range<usize>) -> Option<Vec<bool>> {
+        Some(
+            self.overtaken
+                .lock()
+                .get(&(build.file, build.extent, build.version))?[blocks]
+                .to_vec(),
+        )
+    }
+}

@@ -1,0 +1,130 @@
+//! A node's lease, and its reports to the leader on its disks.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::time::Duration;
+
+use ashlar_asm_client::internal::Control;
+use ashlar_proto::asm::{Grant, HeartbeatRequest};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use crate::Error;
+use crate::disk::Disks;
+use crate::node::Node;
+
+const HEARTBEAT_EVERY: Duration = Duration::from_millis(400);
+/// The pace while the leader may be waiting for this node to apply or drain something.
+const HURRIED: Duration = Duration::from_millis(5);
+const TEND_EVERY: Duration = Duration::from_millis(250);
+/// Older grants would be over by the time they could be used.
+const PENDING_GRANTS: usize = 16;
+
+fn report(node: &Node, leaving: bool) -> HeartbeatRequest {
+    let catalog = node.consensus.catalog();
+    let (open, broken) = node.disks.report(catalog.applied);
+    HeartbeatRequest {
+        node: node.identity.node,
+        store_id: node.identity.store_id,
+        boot: node.identity.boot,
+        address: node.address.clone(),
+        applied_index: catalog.applied,
+        open,
+        broken,
+        leaving,
+    }
+}
+
+/// Returns when the granted request was made, the log index that it confirmed, and the grant.
+async fn send(node: &Node, control: &Control, leaving: bool) -> Option<(Duration, u64, Grant)> {
+    let sent = control.call(Duration::ZERO, |mut client| {
+        let asked = node.transport.env().now();
+        control.saw_cluster(node.consensus.catalog().cluster_id);
+        let report = report(node, leaving);
+        let confirmed = report
+            .open
+            .iter()
+            .map(|disk| disk.drained_index)
+            .fold(report.applied_index, u64::min);
+        async move {
+            Ok(client
+                .heartbeat(report)
+                .await?
+                .map(|grant| (asked, confirmed, grant)))
+        }
+    });
+    sent.await
+        .inspect_err(|error| tracing::warn!("this node has no lease: {error}"))
+        .ok()
+}
+
+/// Keeps the node's lease. Returns only if the cluster disowns the node.
+pub async fn keep_lease(node: &Node, control: &Control) -> Result<Infallible, Error> {
+    let mut applied = node.consensus.watch_applied();
+    let mut pending: VecDeque<(Duration, Grant)> = VecDeque::new();
+    let mut hurry = HURRIED;
+    loop {
+        let Some((asked, confirmed, grant)) = send(node, control, false).await else {
+            sleep(HEARTBEAT_EVERY).await;
+            continue;
+        };
+        if grant.ended {
+            return Err(Error::Impostor);
+        }
+        if pending.len() == PENDING_GRANTS {
+            pending.pop_front();
+        }
+        pending.push_back((asked, grant));
+        let sent = Instant::now();
+        loop {
+            let applied_index = *applied.borrow_and_update();
+            while let Some((asked, grant)) =
+                pending.pop_front_if(|(_, grant)| grant.index <= applied_index)
+            {
+                let had_lease = node.has_lease();
+                node.lease.extend(asked, grant.lease_ms);
+                if !had_lease {
+                    node.lease_began.notify_one();
+                }
+            }
+            let awaited = confirmed < node.consensus.catalog().view_index || grant.lease_ms == 0;
+            tokio::select! {
+                biased;
+                () = node.disks_changed.notified() => break,
+                () = sleep_until(sent + if awaited { hurry } else { HEARTBEAT_EVERY }) => {
+                    hurry = if awaited { (HEARTBEAT_EVERY / 8).min(hurry * 2) } else { HURRIED };
+                    break;
+                }
+                _ = applied.changed() => {}
+            }
+        }
+    }
+}
+
+/// Stops serving for good and tells the leader, so that nobody waits for the lease to run out.
+pub async fn give_back(node: &Node, control: &Control) {
+    node.lease.surrender();
+    send(node, control, true).await;
+}
+
+/// Opens this node's disks, and closes those that fail.
+pub async fn tend_disks(node: &Node) -> Infallible {
+    let mut views = node.consensus.watch_view();
+    loop {
+        // Under a lease the catalog is recent, and not some way through replaying its log.
+        if node.has_lease() {
+            let expected = Disks::expected(&node.consensus.catalog(), node.identity.node);
+            if node.disks.tend(&expected).await {
+                node.disks_changed.notify_one();
+            }
+        }
+        let news = async {
+            tokio::select! {
+                biased;
+                _ = views.changed() => {}
+                () = node.lease_began.notified() => {}
+                () = node.disks.failed.notified() => {}
+            }
+        };
+        let _ = timeout(TEND_EVERY, news).await;
+    }
+}
