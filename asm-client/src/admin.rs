@@ -6,7 +6,7 @@ use std::time::Duration;
 use ashlar_proto::Transport;
 use ashlar_proto::asm::disks_client::DisksClient;
 use ashlar_proto::asm::{self, command::Action, question::About};
-use futures::future::try_join_all;
+use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::file::load_map;
@@ -151,7 +151,9 @@ impl Admin {
         self.control.query(About::Rehearsal(command)).await?;
 
         let status = self.status().await?;
-        let disks = try_join_all(specs.iter().map(|spec| self.probe(&status, spec))).await?;
+        // Every probe is waited for, so that none still holds its path when the caller tries again.
+        let probed = join_all(specs.iter().map(|spec| self.probe(&status, spec))).await;
+        let disks = probed.into_iter().collect::<Result<_, _>>()?;
         self.control.change(0, action(disks)).await?;
         self.await_formatting(group.trim_start_matches('+')).await
     }

@@ -15,7 +15,7 @@ use crate::CopyState;
 use crate::Error;
 use crate::file::OpenFile;
 use crate::internal::extent::FileExtent;
-use crate::internal::is_urgent;
+use crate::internal::{Span, is_urgent};
 use crate::routes::Route;
 use crate::session::PATIENCE;
 
@@ -23,6 +23,8 @@ use crate::session::PATIENCE;
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// Longer than a lease, so that a dead node's disks go offline without a complaint.
 const COMPLAIN_AFTER: Duration = Duration::from_millis(3300);
+/// Long enough for the search for a leader to get past a silent node.
+const RELOAD_TIMEOUT: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 /// Why an attempt failed.
@@ -42,8 +44,8 @@ impl From<Error> for Fault {
 
 pub(crate) struct Effort<'a> {
     pub file: &'a OpenFile,
-    /// The first block concerned, for messages.
-    block: u64,
+    /// What it concerns. Never empty.
+    spans: &'a [Span],
     started: Instant,
     troubles: Mutex<Vec<Trouble>>,
 }
@@ -56,10 +58,10 @@ struct Trouble {
 }
 
 impl<'a> Effort<'a> {
-    pub fn new(file: &'a OpenFile, block: u64) -> Effort<'a> {
+    pub fn new(file: &'a OpenFile, spans: &'a [Span]) -> Effort<'a> {
         Effort {
             file,
-            block,
+            spans,
             started: Instant::now(),
             troubles: Mutex::default(),
         }
@@ -70,7 +72,7 @@ impl<'a> Effort<'a> {
     where
         F: Future<Output = Result<T, Fault>>,
     {
-        let mut pause = Duration::ZERO;
+        let (mut pause, mut reloaded) = (Duration::ZERO, self.started);
         loop {
             let cause = match attempt().await {
                 Ok(value) => return Ok(value),
@@ -82,9 +84,21 @@ impl<'a> Effort<'a> {
                 let message = format!(
                     "cannot {verb} block {} of {} after trying for {PATIENCE:?}: {cause}; bring back \
                      the nodes or disks that `cluster-admin status` shows as down",
-                    self.block, self.file.record.name,
+                    self.spans[0].first, self.file.record.name,
                 );
                 return Err(Error::Unavailable { message });
+            }
+            // A copy that these maps call stale may have become current, and no node will say so unasked.
+            if reloaded.elapsed() >= LOOK_EVERY {
+                let reload = self
+                    .file
+                    .reload(self.spans.iter().map(|span| span.extent).collect());
+                if let Ok(Err(error @ (Error::NotFound { .. } | Error::SessionLost))) =
+                    timeout(RELOAD_TIMEOUT, reload).await
+                {
+                    return Err(error);
+                }
+                reloaded = Instant::now();
             }
             if !pause.is_zero() {
                 sleep(pause).await;

@@ -202,17 +202,21 @@ impl OpenFile {
     }
 
     /// Has these extents' copies on offline disks marked stale (S2), and loads the resulting maps.
-    pub async fn mark_stale(&self, mut extents: Vec<u32>, void_builds: bool) -> Result<(), Error> {
-        /// Maps this close together are cheaper to load in one answer.
-        const NEARBY: u32 = 64;
-        extents.sort_unstable();
-        extents.dedup();
+    pub async fn mark_stale(&self, extents: Vec<u32>, void_builds: bool) -> Result<(), Error> {
         let mark = asm::MarkStale {
             file: self.record.id,
             extents: extents.clone(),
             void_builds,
         };
         self.shared().change(Action::MarkStale(mark)).await?;
+        self.reload(extents).await
+    }
+
+    /// Asks the leader for these extents' maps.
+    pub async fn reload(&self, mut extents: Vec<u32>) -> Result<(), Error> {
+        /// Maps this close together are cheaper to load in one answer.
+        const NEARBY: u32 = 64;
+        extents.sort_unstable();
         for near in extents.chunk_by(|low, high| high - low <= NEARBY) {
             let (first, last) = (near[0], near[near.len() - 1]);
             let page = asm::question::FilePage {

@@ -33,7 +33,7 @@ impl File {
     pub async fn read(&self, first: u64, count: u32) -> Result<Vec<Option<Block>>, Error> {
         let file = &*self.inner;
         gather(file, first, count, |span| async move {
-            let effort = Effort::new(file, span.first);
+            let effort = Effort::new(file, std::slice::from_ref(&span));
             effort.persist("read", || read_span(&effort, span)).await
         })
         .await
@@ -47,7 +47,7 @@ impl File {
     pub async fn reconcile(&self, first: u64, count: u32) -> Result<Vec<Option<Block>>, Error> {
         let file = &*self.inner;
         gather(file, first, count, |span| async move {
-            let effort = Effort::new(file, span.first);
+            let effort = Effort::new(file, std::slice::from_ref(&span));
             effort
                 .persist("recover", || reconcile_span(&effort, span))
                 .await

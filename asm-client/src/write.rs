@@ -19,7 +19,12 @@ use crate::{Error, File, Run};
 /// How many batches of one write are in flight at once.
 const BATCHES_IN_FLIGHT: usize = 8;
 
-type Batch = Vec<(Span, Bytes)>;
+/// Spans, and the sealed blocks of each.
+#[derive(Default)]
+struct Batch {
+    spans: Vec<Span>,
+    data: Vec<Bytes>,
+}
 
 impl File {
     /// Writes runs of blocks, in no particular order, and returns once all are durable.
@@ -56,8 +61,8 @@ impl File {
 
 fn seal_into_batches(file: &OpenFile, runs: Vec<Run>) -> Vec<Batch> {
     let block_size = file.layout.block_size();
-    let mut batches: Vec<Batch> = Vec::new();
-    let mut room = 0;
+    let (mut batches, mut batch) = (Vec::new(), Batch::default());
+    let mut room = MAX_IO_BYTES as usize;
     for mut run in runs {
         let blocks = run.data.chunks_exact_mut(block_size).zip(&run.versions);
         for (number, (block, &version)) in (run.first..).zip(blocks) {
@@ -65,30 +70,29 @@ fn seal_into_batches(file: &OpenFile, runs: Vec<Run>) -> Vec<Batch> {
         }
         let mut data = run.data.freeze();
         for span in file.layout.spans(run.first, run.versions.len() as u64) {
-            let piece = (span, data.split_to(span.blocks as usize * block_size));
-            let length = piece.1.len();
-            match batches.last_mut() {
-                Some(batch) if length <= room => batch.push(piece),
-                _ => {
-                    batches.push(vec![piece]);
-                    room = MAX_IO_BYTES as usize;
-                }
+            let length = span.blocks as usize * block_size;
+            if length > room {
+                batches.push(std::mem::take(&mut batch));
+                room = MAX_IO_BYTES as usize;
             }
+            batch.spans.push(span);
+            batch.data.push(data.split_to(length));
             room -= length;
         }
     }
+    batches.extend((!batch.spans.is_empty()).then_some(batch));
     batches
 }
 
 async fn write_batch(file: &OpenFile, batch: &Batch) -> Result<(), Error> {
-    let effort = Effort::new(file, batch[0].0.first);
+    let effort = Effort::new(file, &batch.spans);
     effort.persist("write", || attempt(&effort, batch)).await
 }
 
 async fn attempt(effort: &Effort<'_>, batch: &Batch) -> Result<(), Fault> {
     let mut by_disk: Vec<(u32, Vec<Piece>)> = Vec::new();
     let mut to_mark = Vec::new();
-    for (span, data) in batch {
+    for (span, data) in batch.spans.iter().zip(&batch.data) {
         let extent = effort.file.extent(span.extent);
         if effort.can_bypass(&extent) {
             to_mark.push(span.extent);

@@ -184,7 +184,7 @@ impl Control {
         let deadline = Instant::now() + self.patience;
         let mut allowance = FIRST_TRY;
         let mut redirected = false;
-        // A node that answers says more about the trouble than one that does not.
+        // A node that knows of no leader says more about the trouble than a silent one.
         let mut answered = None;
         loop {
             let (position, address, channel) = self.favourite();
@@ -216,7 +216,7 @@ impl Control {
                             .ok()
                             .filter(|hint| !hint.is_empty())
                             .map(str::to_owned);
-                        answered = Some(trouble.clone());
+                        answered = leader.is_none().then(|| trouble.clone());
                     }
                     trouble
                 }

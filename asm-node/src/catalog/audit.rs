@@ -26,7 +26,7 @@ impl Catalog {
             report: AuditReport::default(),
         };
         for disk in self.disks_of_group(group) {
-            auditor.owned.add_disk(disk.id, group, disk.aus);
+            auditor.owned.add_disk(disk);
         }
         for file in self
             .files

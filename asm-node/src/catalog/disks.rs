@@ -199,7 +199,7 @@ impl Catalog {
     fn enlist(&mut self, disks: Vec<asm::Disk>) -> Applied {
         for disk in disks {
             self.last_disk = disk.id;
-            self.space.add_disk(disk.id, disk.group, disk.aus);
+            self.space.add_disk(&disk);
             self.disks.insert(disk.id, disk);
         }
         self.view_changed();

@@ -152,7 +152,7 @@ impl Catalog {
         }
         let wanted = layout.extents(grow.blocks) - had;
         let wanted_aus = wanted.saturating_mul(copies.into());
-        if wanted_aus > self.free_aus(group) {
+        if wanted_aus > self.space.free_aus_in_group(group) {
             return Err(self.group_full(group, wanted_aus, copies));
         }
         if had + wanted > MAX_FILE_EXTENTS {
@@ -181,15 +181,8 @@ impl Catalog {
         Ok(blocks)
     }
 
-    fn free_aus(&self, group: u32) -> u64 {
-        self.space
-            .emptiest(group)
-            .map(|disk| u64::from(self.space.free_aus(disk)))
-            .sum()
-    }
-
     fn group_full(&self, group: u32, wanted_aus: u64, copies: u32) -> Failure {
-        let free_aus = self.free_aus(group);
+        let free_aus = self.space.free_aus_in_group(group);
         let group = &self.groups[&group];
         let bytes = |aus: u64| size::format(aus.saturating_mul(group.au_bytes.into()));
         let spread = if free_aus < wanted_aus {
@@ -206,26 +199,31 @@ impl Catalog {
         failure(Code::GroupFull, message)
     }
 
-    /// Takes a unit on the emptiest disks that are in different failure groups.
+    /// Takes a unit on the emptiest disk of each of the emptiest failure groups.
     ///
     /// Offline disks are the last resort. A copy there is as current as any
     /// other until the first write, which marks it stale.
     fn allocate_extent(&mut self, group: u32, copies: u32, number: u64) -> Option<FileExtent> {
-        let candidates = || self.space.emptiest(group).map(|disk| &self.disks[&disk]);
-        let online = candidates().filter(|disk| disk.state() == DiskState::Online);
-        let offline = candidates()
-            .filter(|disk| matches!(disk.state(), DiskState::Closing | DiskState::Offline));
-        let mut ranked = online.chain(offline);
-        let mut chosen: Vec<&asm::Disk> = Vec::new();
-        for _ in 0..copies {
-            let disk = ranked.find(|disk| {
+        let (space, known) = (&self.space, &self.disks);
+        let in_state = |states: &'static [DiskState]| {
+            space.emptiest(group).filter_map(move |disks| {
+                disks
+                    .map(|disk| &known[&disk])
+                    .find(|disk| states.contains(&disk.state()))
+            })
+        };
+        let mut chosen: Vec<&asm::Disk> = in_state(&[DiskState::Online])
+            .take(copies as usize)
+            .collect();
+        while chosen.len() < copies as usize {
+            let apart = |disk: &&asm::Disk| {
                 chosen
                     .iter()
                     .all(|other| other.failure_group != disk.failure_group)
-            })?;
+            };
+            let disk = in_state(&[DiskState::Closing, DiskState::Offline]).find(apart)?;
             chosen.push(disk);
         }
-        drop(ranked);
         let mut disks: Vec<u32> = chosen.iter().map(|disk| disk.id).collect();
         // Reads go to the first copy. Scrambling keeps that from falling in step with the choice of disks.
         disks.rotate_left(

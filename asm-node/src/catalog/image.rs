@@ -90,7 +90,7 @@ impl Catalog {
             if disk.aus <= HEADER_AUS || !catalog.groups.contains_key(&disk.group) {
                 return Err(damaged("a disk of no size or no group"));
             }
-            catalog.space.add_disk(disk.id, disk.group, disk.aus);
+            catalog.space.add_disk(disk);
         }
         for file in image.files {
             catalog

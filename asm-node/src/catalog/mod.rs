@@ -16,7 +16,7 @@ mod query;
 mod sessions;
 mod space;
 #[cfg(test)]
-pub mod tests;
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -103,9 +103,8 @@ impl Catalog {
         let Some(request) = command.request else {
             return self.execute(command);
         };
-        let id = (request.high, request.low);
-        if let Some(outcome) = self.answered.get(&id) {
-            return outcome.clone();
+        if let Some(outcome) = self.outcome_of(&request) {
+            return outcome;
         }
         if request.begun_index < self.forgotten_index {
             let message = "the request is too old to tell whether it was already carried out; look, and try again";
@@ -116,6 +115,7 @@ impl Catalog {
             };
         }
         let outcome = self.execute(command);
+        let id = (request.high, request.low);
         self.answered.insert(id, outcome.clone());
         self.answered_order.push_back(id);
         if self.answered_order.len() > REMEMBERED_REQUESTS
@@ -127,6 +127,11 @@ impl Catalog {
             self.forgotten_index = oldest.index;
         }
         outcome
+    }
+
+    /// The outcome of a request that has been applied already.
+    pub fn outcome_of(&self, request: &asm::RequestId) -> Option<Outcome> {
+        self.answered.get(&(request.high, request.low)).cloned()
     }
 
     fn execute(&mut self, command: asm::Command) -> Outcome {

@@ -314,3 +314,108 @@ impl raft::Storage for Log {
         Ok(self.snapshot.clone())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use raft::Storage;
+
+    use super::*;
+
+    fn peers(names: &[&str]) -> Vec<Peer> {
+        names
+            .iter()
+            .map(|name| Peer {
+                name: (*name).into(),
+                address: String::new(),
+            })
+            .collect()
+    }
+
+    fn entries(indexes: std::ops::RangeInclusive<u64>, term: u64) -> Vec<Entry> {
+        indexes
+            .map(|index| Entry {
+                index,
+                term,
+                ..Default::default()
+            })
+            .collect()
+    }
+
+    fn save(log: &mut Log, records: &mut Records) {
+        for (number, record) in log.take_unsaved() {
+            match record {
+                Some(record) => records.insert(number, record),
+                None => records.remove(&number),
+            };
+        }
+    }
+
+    fn open(records: &Records) -> Result<Log, Error> {
+        Log::open(records, "b", &peers(&["a", "b"]), 9)
+    }
+
+    #[test]
+    fn a_new_store_is_pinned() {
+        let mut records = Records::new();
+        let mut log = open(&records).unwrap();
+        log.append(&entries(2..=2, 3));
+        save(&mut log, &mut records);
+        let expected: [(u64, &[u8]); 4] = [
+            (0, b"\x08\x01\x12\x01b\x18\x02\x20\x09\x28\x01\x32\x01a\x32\x01b"),
+            (1, b"\x08\x01\x18\x01"),
+            (2, b"\x0a\x18\x08\x01\x10\x01\x20\x01\x3a\x07\x08\x01\x12\x01a\x20\x01\
+                  \x3a\x07\x08\x02\x12\x01b\x20\x01\x12\x0a\x0a\x04\x08\x01\x08\x02\x10\x01\x18\x01"),
+            (18, b"\x10\x03\x18\x02"),
+        ];
+        assert_eq!(
+            records,
+            expected
+                .map(|(number, record)| (number, record.into()))
+                .into()
+        );
+    }
+
+    #[test]
+    fn truncation_and_compaction_survive_a_restart() {
+        let mut records = Records::new();
+        let mut log = open(&records).unwrap();
+        log.append(&entries(2..=12, 2));
+        save(&mut log, &mut records);
+        log.append(&entries(9..=10, 3));
+        log.compact(7, "image".into(), 2);
+        assert_eq!(
+            (log.first_index(), log.term(5), log.term(9)),
+            (Ok(6), Ok(2), Ok(3))
+        );
+        save(&mut log, &mut records);
+        assert_eq!(
+            records.keys().copied().collect::<Vec<_>>(),
+            [0, 1, 2, 24, 25, 26]
+        );
+
+        let log = open(&records).unwrap();
+        assert_eq!(
+            (log.first_index(), log.last_index(), log.term(7)),
+            (Ok(8), Ok(10), Ok(2))
+        );
+        assert_eq!(
+            (
+                log.hard_state.commit,
+                log.identity.boot,
+                &log.snapshot.data[..]
+            ),
+            (7, 2, &b"image"[..])
+        );
+        assert!(matches!(
+            Log::open(&records, "b", &peers(&["b"]), 9),
+            Err(Error::Config(_))
+        ));
+        records.remove(&25);
+        assert!(matches!(open(&records), Err(Error::Damaged(_))));
+        records.insert(0, Bytes::from_static(b"\x08\x02"));
+        assert!(matches!(
+            open(&records),
+            Err(Error::UnknownFormat { found: 2, .. })
+        ));
+    }
+}

@@ -103,6 +103,13 @@ impl Control for ControlService {
                 "the command is too large; split it",
             ));
         }
+        // When the log is slower than the client's timeout, this is how a retry ever succeeds.
+        if let Some(outcome) = command
+            .request
+            .and_then(|id| self.0.consensus.catalog().outcome_of(&id))
+        {
+            return Ok(Response::new(outcome));
+        }
         self.as_leader(async |node, term| node.consensus.propose(term, command).await)
             .await
     }
@@ -115,7 +122,7 @@ impl Control for ControlService {
         self.as_leader(async |node, term| {
             node.consensus.confirm(term).await?;
             node.leader.with_leases(term, |leases, _, catalog| {
-                answer(&about, leases, catalog, node.identity.node, term)
+                answer(&about, leases, catalog, node, term)
             })
         })
         .await
@@ -190,13 +197,16 @@ impl Control for ControlService {
 }
 
 /// The catalog's answer, with what only the leader knows.
-fn answer(about: &About, leases: &Leases, catalog: &Catalog, leader: u64, term: u64) -> Answer {
+fn answer(about: &About, leases: &Leases, catalog: &Catalog, node: &Node, term: u64) -> Answer {
     let mut answer = catalog.answer(about);
     if let (About::Session(session), Some(renewals)) = (about, &mut answer.renewals) {
         *renewals = leases.renewals(*session);
     }
     if let Some(report) = &mut answer.cluster {
-        (report.leader, report.term) = (leader, term);
+        (report.leader, report.term) = (node.identity.node, term);
+        for unheard in report.nodes.iter_mut().filter(|it| it.address.is_empty()) {
+            unheard.address = node.peers.get(&unheard.id).cloned().unwrap_or_default();
+        }
         for usage in &mut report.disks {
             usage.problem = usage
                 .disk
