@@ -1,1 +1,52 @@
-//! Ashlar's storage engine: blocks, redo, the global cache and transactions.
+//! Ashlar's storage engine: tables and indexes that several instances change at once. It knows no SQL.
+//!
+//! Each layer uses only those above it in this list:
+//!
+//! | Layer | Job |
+//! |---|---|
+//! | `block` | the layout of blocks and rows, and the ops that change them |
+//! | `redo` | one thread's logs, checkpoint and double-write file |
+//! | `cluster` | members, epochs and the links between instances |
+//! | `cache` | the buffer cache and the global cache |
+//! | `control` | the control file's records |
+//! | `space` | tablespaces, extents, segments and free space |
+//! | `txn` | undo, commit, visibility, table locks and deadlocks |
+//! | `access` | heaps, B-trees, consistent reads and rollback |
+//! | `service`, `recovery` | answering other instances, and recovering for them |
+//!
+//! Names such as D1 and S7 are the invariants listed in `docs/architecture.md`.
+
+mod access;
+mod block;
+mod cache;
+mod clock;
+mod cluster;
+mod codec;
+mod control;
+mod database;
+mod error;
+mod files;
+mod ids;
+mod life;
+mod options;
+mod recovery;
+mod redo;
+mod service;
+mod snapshot;
+mod space;
+mod startup;
+mod transaction;
+mod txn;
+
+pub use block::row::{Entries, Row, RowRef, Rows};
+pub use database::Database;
+pub use error::Error;
+pub use ids::{RowId, Scn, Segment};
+pub use options::Options;
+pub use snapshot::{IndexScan, Scan, Snapshot};
+pub use space::{
+    Allocation, Autoextend, Contents, DataFileInfo, DataFileSpec, ExtentInfo, SegmentKind,
+    SegmentSpec, TablespaceInfo, TablespaceSpec,
+};
+pub use transaction::{Isolation, Savepoint, Transaction};
+pub use txn::{LockMode, RollbackSegmentInfo};

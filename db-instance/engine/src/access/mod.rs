@@ -1,0 +1,43 @@
+//! Tables and indexes: changing them under a transaction, and reading them at a snapshot.
+
+pub(crate) mod btree;
+pub(crate) mod heap;
+mod history;
+pub(crate) mod insert;
+mod itl;
+pub(crate) mod read;
+pub(crate) mod rollback;
+
+use futures::future::try_join_all;
+
+use crate::error::Result;
+use crate::ids::Xid;
+use crate::txn::Writer;
+
+/// Why a change could not be made yet. It is dealt with once every block has been let go (D6).
+enum Obstacle {
+    /// The attempt tidied the block instead.
+    Tidied,
+    /// It matters whether these transactions have ended, and we do not know.
+    Unknown(Vec<Xid>),
+    /// One of these must end first.
+    Held(Vec<Xid>),
+}
+
+impl Obstacle {
+    /// Once `probed`, the caller takes whatever is still unknown to be open.
+    async fn clear(self, writer: &Writer, probed: &mut bool) -> Result<()> {
+        match self {
+            Obstacle::Tidied => Ok(()),
+            Obstacle::Unknown(xids) => {
+                *probed = true;
+                Box::pin(try_join_all(
+                    xids.into_iter().map(|xid| writer.txns.probe(xid)),
+                ))
+                .await
+                .map(drop)
+            }
+            Obstacle::Held(xids) => Box::pin(writer.await_any(xids)).await,
+        }
+    }
+}
