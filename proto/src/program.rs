@@ -10,7 +10,10 @@ use std::{
 };
 
 use serde::de::DeserializeOwned;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::{
+    runtime::Builder,
+    signal::unix::{SignalKind, signal},
+};
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
@@ -96,13 +99,35 @@ where
     F: Future<Output = Result<(), E>>,
     E: Display,
 {
+    run_on(Builder::new_multi_thread(), server)
+}
+
+/// Like [`run`], with this many worker threads instead of one for each core. It must not be 0.
+pub fn run_with<F, E>(threads: usize, server: impl FnOnce(CancellationToken) -> F) -> ExitCode
+where
+    F: Future<Output = Result<(), E>>,
+    E: Display,
+{
+    let mut runtime = Builder::new_multi_thread();
+    runtime.worker_threads(threads);
+    run_on(runtime, server)
+}
+
+fn run_on<F, E>(mut runtime: Builder, server: impl FnOnce(CancellationToken) -> F) -> ExitCode
+where
+    F: Future<Output = Result<(), E>>,
+    E: Display,
+{
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         std::process::abort();
     }));
     let outcome = start_logging().and_then(|()| {
-        let runtime = tokio::runtime::Runtime::new().map_err(|error| error.to_string())?;
+        let runtime = runtime
+            .enable_all()
+            .build()
+            .map_err(|error| error.to_string())?;
         let outcome = runtime.block_on(async {
             let stop = stop_signal().map_err(|error| error.to_string())?;
             server(stop).await.map_err(|error| error.to_string())
