@@ -1,0 +1,252 @@
+//! CREATE and DROP INDEX, and the building of an index in sorted batches of bounded size.
+
+use std::sync::Arc;
+
+use ashlar_engine::{Entries, RowId, Rows, SegmentKind};
+
+use super::{Definer, already_exists};
+use crate::bind::undefined_column;
+use crate::dictionary::{Index, KeyConstraint, KeyShape, Object, Table, store};
+use crate::error::{Result, SqlError, error};
+use crate::execute::sort::SortBuffer;
+use crate::parse::ast::{CreateIndex, Storage};
+use crate::types::Value;
+
+const MAX_KEY_COLUMNS: usize = 32;
+/// A sorted batch goes to the engine in parts of this many entries, so that other tasks get turns.
+const LOAD_ENTRIES: usize = 16_384;
+
+pub struct IndexRequest<'a> {
+    pub name: Option<&'a str>,
+    pub unique: bool,
+    pub constraint: Option<KeyConstraint>,
+    pub columns: Vec<(&'a str, bool)>,
+    pub storage: &'a Storage,
+}
+
+impl Definer<'_> {
+    pub(super) async fn create_index(&mut self, create: &CreateIndex) -> Result<()> {
+        let Some(mut table) = self.claim_table(&create.table, false).await? else {
+            return Ok(());
+        };
+        if let Some(name) = &create.name
+            && !self.claim_free(name, create.if_not_exists).await?
+        {
+            return Ok(());
+        }
+        let columns = create
+            .columns
+            .iter()
+            .map(|(name, descending)| (name.as_str(), *descending))
+            .collect();
+        let name = create.name.as_ref().map(|name| name.name.as_str());
+        self.add_index(
+            &mut table,
+            IndexRequest {
+                name,
+                unique: create.unique,
+                constraint: None,
+                columns,
+                storage: &create.storage,
+            },
+        )
+        .await?;
+        self.dictionary.save_table(self.transaction, &table).await
+    }
+
+    pub(super) async fn add_index(
+        &mut self,
+        table: &mut Table,
+        request: IndexRequest<'_>,
+    ) -> Result<()> {
+        let IndexRequest {
+            name,
+            unique,
+            constraint,
+            columns,
+            storage,
+        } = request;
+        if columns.len() > MAX_KEY_COLUMNS {
+            return Err(error!(
+                TOO_MANY_COLUMNS,
+                "cannot use more than {MAX_KEY_COLUMNS} columns in an index (ORA-01793)"
+            ));
+        }
+        if constraint == Some(KeyConstraint::Primary) && table.primary_key().is_some() {
+            return Err(error!(
+                BAD_TABLE_DEFINITION,
+                "multiple primary keys for table \"{}\" are not allowed (ORA-02260)",
+                table.name()
+            ));
+        }
+        let names: Vec<_> = columns.iter().map(|(name, _)| *name).collect();
+        let place = |(name, descending): &(&str, bool)| {
+            Ok((
+                table
+                    .position(name)
+                    .ok_or_else(|| undefined_column(table, name))?,
+                *descending,
+            ))
+        };
+        let columns = columns.iter().map(place).collect::<Result<_>>()?;
+        let name = match (name, constraint) {
+            (Some(name), _) => {
+                if name == table.name()
+                    || table.has_constraint_or_index(name)
+                    || self.claim(name).await?.is_some()
+                {
+                    return Err(already_exists(name));
+                }
+                name.to_owned()
+            }
+            (None, Some(KeyConstraint::Primary)) => self.invent_name(table, &[], "pkey").await?,
+            (None, _) => {
+                self.invent_name(
+                    table,
+                    &names,
+                    if constraint.is_some() { "key" } else { "idx" },
+                )
+                .await?
+            }
+        };
+        let (identity, placement) = (
+            self.identity(&name).await?,
+            self.place(SegmentKind::Index, &name, storage).await?,
+        );
+        let index = Index {
+            identity,
+            placement,
+            unique,
+            constraint,
+            columns,
+        };
+        self.build(table, &index).await?;
+        table.indexes.push(index);
+        Ok(())
+    }
+
+    /// Keys that hold a NULL are batched apart, since they may repeat even in a unique index.
+    async fn build(&mut self, table: &Table, index: &Index) -> Result<()> {
+        let (mut scan, mut rows) = (
+            self.transaction.snapshot().await?.scan(table.segment()),
+            Rows::default(),
+        );
+        let (mut batches, mut key, mut scratch) =
+            (<[SortBuffer; 2]>::default(), Vec::new(), Value::Null);
+        loop {
+            let more = scan.next(&mut rows).await?;
+            for (id, row) in rows.iter() {
+                let shape = index.key_of_row(table, row, &mut scratch, &mut key)?;
+                if shape != KeyShape::AllNull {
+                    key.extend(id.to_bytes());
+                    batches[usize::from(shape == KeyShape::Complete)].push(&key, |_| {});
+                }
+            }
+            if !more
+                || batches.iter().map(SortBuffer::size).sum::<usize>()
+                    >= self.context.settings.work_mem_bytes / 2
+            {
+                self.load(table, index, &mut batches[0], false).await?;
+                self.load(table, index, &mut batches[1], index.unique)
+                    .await?;
+            }
+            if !more {
+                return Ok(());
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    async fn load(
+        &mut self,
+        table: &Table,
+        index: &Index,
+        batch: &mut SortBuffer,
+        unique: bool,
+    ) -> Result<()> {
+        batch.sort();
+        let mut entries = Entries::default();
+        for start in (0..)
+            .step_by(LOAD_ENTRIES)
+            .take_while(|start| batch.get(*start).is_some())
+        {
+            entries.clear();
+            let records = (start..start + LOAD_ENTRIES)
+                .map_while(|place| batch.get(place)?.0.split_last_chunk());
+            records.for_each(|(key, id)| entries.push(key, RowId::from_bytes(*id)));
+            let loaded = self
+                .transaction
+                .index_load(index.segment(), &entries, unique)
+                .await;
+            if let Some(key) =
+                loaded.map_err(|error| SqlError::from_engine(error, Some(index.name())))?
+            {
+                return Err(self.duplicated(table, index, &key).await?);
+            }
+            tokio::task::yield_now().await;
+        }
+        batch.clear();
+        Ok(())
+    }
+
+    /// The error for a key that several rows have. The index may not hold it yet, so it is sought in the table.
+    async fn duplicated(
+        &mut self,
+        table: &Table,
+        index: &Index,
+        wanted: &[u8],
+    ) -> Result<SqlError> {
+        let error = error!(
+            UNIQUE,
+            "could not create unique index \"{}\" (ORA-01452)",
+            index.name()
+        )
+        .with_constraint(index.name());
+        let (mut scan, mut rows) = (
+            self.transaction.snapshot().await?.scan(table.segment()),
+            Rows::default(),
+        );
+        let (mut key, mut scratch) = (Vec::new(), Value::Null);
+        while scan.next(&mut rows).await? {
+            for (_, row) in rows.iter() {
+                index.key_of_row(table, row, &mut scratch, &mut key)?;
+                if key == wanted {
+                    return Ok(error.with_detail(format!(
+                        "Key {} is duplicated.",
+                        store::describe_key(table, index, &table.decode(row)?)
+                    )));
+                }
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+        Ok(error)
+    }
+
+    /// Frees an index that the caller takes out of its table's definition.
+    pub(super) async fn release_index(&mut self, index: &Index) -> Result<()> {
+        self.claim(index.name()).await?;
+        Ok(self.transaction.drop_segment(index.segment()).await?)
+    }
+
+    pub(super) async fn drop_plain_index(&mut self, table: &str, name: &str) -> Result<()> {
+        let Some(Object::Table(table)) = self.claim(table).await? else {
+            return Err(SqlError::corrupt("the dictionary"));
+        };
+        let mut table = Arc::unwrap_or_clone(table);
+        let Some(place) = table.indexes.iter().position(|index| index.name() == name) else {
+            return Ok(());
+        };
+        if table.indexes[place].constraint.is_some() {
+            return Err(error!(
+                DEPENDENT_OBJECTS,
+                "cannot drop index \"{name}\", which enforces a constraint (ORA-02429)"
+            )
+            .with_hint(format!(
+                "Use ALTER TABLE {} DROP CONSTRAINT {name}.",
+                table.name()
+            )));
+        }
+        self.release_index(&table.indexes.remove(place)).await?;
+        self.dictionary.save_table(self.transaction, &table).await
+    }
+}

@@ -1,0 +1,280 @@
+//! DDL. Each statement has a transaction to itself, in which it changes the dictionary and the
+//! segments together, under exclusive locks on every name involved.
+
+mod index;
+mod sequence;
+mod storage;
+mod table;
+
+use std::sync::Arc;
+
+use ashlar_engine::{LockMode, SegmentKind, SegmentSpec, Transaction};
+
+use crate::bind::tree::{Rel, Statement};
+use crate::bind::{self, Binder};
+use crate::dictionary::{self, Dictionary, Identity, Object, Placement, SYS, Table};
+use crate::error::{Notice, Result, SqlError, error};
+use crate::execute::Execution;
+use crate::function::Context;
+use crate::parse::MAX_NAME_BYTES;
+use crate::parse::ast::{Ddl, Name, ObjectKind, Storage};
+use crate::plan;
+use crate::views::View;
+
+const DEFAULT_TABLESPACE: &str = "users";
+const DEFAULT_PCT_FREE: u8 = 10;
+
+/// One DDL statement at work.
+pub struct Definer<'a> {
+    pub context: &'a Context,
+    pub dictionary: &'a Dictionary,
+    pub transaction: &'a mut Transaction,
+    pub notices: &'a mut Vec<Notice>,
+}
+
+/// Held shared to put a segment in a tablespace, and exclusively to drop the tablespace.
+fn tablespace_lock(name: &str) -> u64 {
+    dictionary::lock_key("", name)
+}
+
+fn wrong_kind(name: &Name, found: &Object, wanted: ObjectKind) -> SqlError {
+    error!(
+        WRONG_OBJECT_TYPE,
+        "{} \"{name}\" is no {}",
+        found.kind().word(),
+        wanted.word()
+    )
+    .at(name.at)
+}
+
+impl Definer<'_> {
+    /// Returns the command's tag. The caller commits, or after an error rolls back.
+    pub async fn run(&mut self, ddl: &Ddl) -> Result<String> {
+        let tag = match ddl {
+            Ddl::CreateTable(create) => return self.create_table(create).await,
+            Ddl::AlterTable {
+                name,
+                if_exists,
+                changes,
+            } => self
+                .alter_table(name, *if_exists, changes)
+                .await
+                .map(|()| "ALTER TABLE"),
+            Ddl::CreateIndex(create) => self.create_index(create).await.map(|()| "CREATE INDEX"),
+            Ddl::CreateSequence {
+                name,
+                if_not_exists,
+                options,
+            } => self
+                .create_sequence(name, *if_not_exists, options)
+                .await
+                .map(|()| "CREATE SEQUENCE"),
+            Ddl::Drop {
+                kind,
+                names,
+                if_exists,
+            } => {
+                for name in names {
+                    self.drop_object(*kind, name, *if_exists).await?;
+                }
+                return Ok(format!("DROP {}", kind.word().to_uppercase()));
+            }
+            Ddl::Truncate(names) => self.truncate(names).await.map(|()| "TRUNCATE TABLE"),
+            Ddl::CreateTablespace(spec) => self
+                .create_tablespace(spec)
+                .await
+                .map(|()| "CREATE TABLESPACE"),
+            Ddl::AddDataFiles(name, files) => self
+                .add_data_files(name, files)
+                .await
+                .map(|()| "ALTER TABLESPACE"),
+            Ddl::DropTablespace {
+                name,
+                if_exists,
+                contents,
+            } => self
+                .drop_tablespace(name, *if_exists, *contents)
+                .await
+                .map(|()| "DROP TABLESPACE"),
+            Ddl::CreateRollbackSegment {
+                name,
+                tablespace,
+                public,
+            } => self
+                .create_rollback_segment(name, tablespace.as_deref(), *public)
+                .await
+                .map(|()| "CREATE ROLLBACK SEGMENT"),
+        };
+        tag.map(str::to_owned)
+    }
+
+    fn user(&self) -> &str {
+        &self.context.caller.user
+    }
+
+    async fn claim(&mut self, name: &str) -> Result<Option<Object>> {
+        self.dictionary
+            .claim(self.transaction, &self.context.caller.user, name)
+            .await
+    }
+
+    async fn claim_written(&mut self, name: &Name) -> Result<Option<Object>> {
+        match name.schema.as_deref() {
+            Some(SYS | "pg_catalog" | "information_schema") => Err(bind::system_object(name)),
+            Some(schema) if schema != self.user() => Err(error!(
+                UNDEFINED_SCHEMA,
+                "schema \"{schema}\" does not exist"
+            )
+            .with_hint(format!(
+                "Each user has one schema. Leave it out, or write {}.{}.",
+                self.user(),
+                name.name
+            ))
+            .at(name.at)),
+            _ => self.claim(&name.name).await,
+        }
+    }
+
+    /// Locks a name for a new object. Returns false if it is taken and that is to be let pass.
+    async fn claim_free(&mut self, name: &Name, if_not_exists: bool) -> Result<bool> {
+        match self.claim_written(name).await? {
+            None => return Ok(true),
+            Some(_) if if_not_exists => self.notices.push(Notice::note(format!(
+                "relation \"{name}\" already exists, skipping"
+            ))),
+            Some(_) => return Err(already_exists(&name.name)),
+        }
+        Ok(false)
+    }
+
+    /// Locks an existing object. Returns None if there is none and that is to be let pass.
+    async fn claim_existing(
+        &mut self,
+        kind: ObjectKind,
+        name: &Name,
+        if_exists: bool,
+    ) -> Result<Option<Object>> {
+        match self.claim_written(name).await? {
+            Some(object) if object.kind() == kind => return Ok(Some(object)),
+            Some(object) => return Err(wrong_kind(name, &object, kind)),
+            None if View::find(name.schema.as_deref(), &name.name).is_some() && !if_exists => {
+                return Err(bind::system_object(name));
+            }
+            None if if_exists => self.notices.push(Notice::note(format!(
+                "{} \"{name}\" does not exist, skipping",
+                kind.word()
+            ))),
+            None if kind == ObjectKind::Index => {
+                return Err(error!(
+                    UNDEFINED_OBJECT,
+                    "index \"{name}\" does not exist (ORA-01418)"
+                ));
+            }
+            None => return Err(bind::undefined_table(name)),
+        }
+        Ok(None)
+    }
+
+    async fn claim_table(&mut self, name: &Name, if_exists: bool) -> Result<Option<Table>> {
+        Ok(
+            match self
+                .claim_existing(ObjectKind::Table, name, if_exists)
+                .await?
+            {
+                Some(Object::Table(table)) => Some(Arc::unwrap_or_clone(table)),
+                _ => None,
+            },
+        )
+    }
+
+    /// Locks a free name made of these parts, such as `emp_pkey`, or else `emp_pkey1`.
+    async fn invent_name(&mut self, table: &Table, parts: &[&str], suffix: &str) -> Result<String> {
+        let stem = [&[table.name()], parts].concat().join("_");
+        let stem = &stem[..stem.floor_char_boundary(MAX_NAME_BYTES - 16)];
+        let (mut name, mut attempt) = (format!("{stem}_{suffix}"), 0);
+        while table.has_constraint_or_index(&name) || self.claim(&name).await?.is_some() {
+            attempt += 1;
+            name = format!("{stem}_{suffix}{attempt}");
+        }
+        Ok(name)
+    }
+
+    async fn identity(&mut self, name: &str) -> Result<Identity> {
+        let id = self.dictionary.database.next_object_id().await?;
+        Ok(Identity {
+            id,
+            owner: self.user().to_owned(),
+            name: name.to_owned(),
+            created: self.context.statement_start,
+        })
+    }
+
+    async fn place(
+        &mut self,
+        kind: SegmentKind,
+        name: &str,
+        storage: &Storage,
+    ) -> Result<Placement> {
+        let preferred = Some(self.context.settings.get("default_tablespace")?.1)
+            .filter(|name| !name.is_empty());
+        let tablespace = storage
+            .tablespace
+            .as_deref()
+            .or(preferred)
+            .unwrap_or(DEFAULT_TABLESPACE)
+            .to_owned();
+        let pct_free = storage.pct_free.unwrap_or(DEFAULT_PCT_FREE);
+        self.transaction
+            .lock(tablespace_lock(&tablespace), LockMode::Shared)
+            .await?;
+        let segment = self
+            .transaction
+            .create_segment(SegmentSpec {
+                kind,
+                tablespace: tablespace.clone(),
+                pct_free,
+            })
+            .await;
+        Ok(Placement {
+            segment: segment.map_err(|error| SqlError::from_engine(error, Some(name)))?,
+            tablespace,
+            pct_free,
+        })
+    }
+
+    async fn drop_object(&mut self, kind: ObjectKind, name: &Name, if_exists: bool) -> Result<()> {
+        match self.claim_existing(kind, name, if_exists).await? {
+            None => Ok(()),
+            Some(Object::Table(table)) => self.drop_table(&table).await,
+            Some(Object::Index(table)) => self.drop_plain_index(&table, &name.name).await,
+            Some(Object::Sequence(sequence)) => self.drop_sequence(&sequence).await,
+        }
+    }
+
+    /// Readies a statement that is part of this one.
+    async fn execution(
+        &mut self,
+        bind: impl Fn(&mut Binder<'_>) -> Result<Statement<Rel>>,
+    ) -> Result<Execution> {
+        let plan = Arc::new(
+            plan::compile(&self.context.caller, self.transaction, None, None, bind).await?,
+        );
+        let context = self
+            .context
+            .for_statement(self.transaction, plan.statement.needs_catalog)
+            .await?;
+        Ok(Execution::new(
+            &plan,
+            Vec::new(),
+            context,
+            self.transaction.snapshot().await?,
+        ))
+    }
+}
+
+fn already_exists(name: &str) -> SqlError {
+    error!(
+        DUPLICATE_TABLE,
+        "relation \"{name}\" already exists (ORA-00955)"
+    )
+}

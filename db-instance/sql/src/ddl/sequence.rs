@@ -1,0 +1,112 @@
+//! CREATE and DROP SEQUENCE, and the sequences behind SERIAL and identity columns.
+
+use super::Definer;
+use crate::dictionary::{Column, Sequence, Table};
+use crate::error::{Result, error};
+use crate::parse::ast::{Name, SequenceOptions};
+use crate::parse::quote_name;
+use crate::types::Kind;
+
+const DEFAULT_CACHE: i64 = 20;
+
+impl Definer<'_> {
+    pub(super) async fn create_sequence(
+        &mut self,
+        name: &Name,
+        if_not_exists: bool,
+        options: &SequenceOptions,
+    ) -> Result<()> {
+        if self.claim_free(name, if_not_exists).await? {
+            self.define_sequence(&name.name, options, i64::MAX, None)
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn attach_sequence(
+        &mut self,
+        table: &Table,
+        column: &mut Column,
+        options: &SequenceOptions,
+    ) -> Result<()> {
+        let largest = match column.ty.kind {
+            Kind::Int2 => i16::MAX.into(),
+            Kind::Int4 => i32::MAX.into(),
+            Kind::Int8 | Kind::Number => i64::MAX,
+            _ => {
+                return Err(error!(
+                    BAD_PARAMETER,
+                    "identity column \"{}\" must be an integer or a NUMBER", column.name
+                ));
+            }
+        };
+        let name = self.invent_name(table, &[&column.name], "seq").await?;
+        self.define_sequence(&name, options, largest, Some(table.name().to_owned()))
+            .await?;
+        column.default = Some(format!(
+            "nextval('{}'::regclass)",
+            quote_name(&name).replace('\'', "''")
+        ));
+        column.sequence = Some(name);
+        Ok(())
+    }
+
+    async fn define_sequence(
+        &mut self,
+        name: &str,
+        options: &SequenceOptions,
+        largest: i64,
+        table: Option<String>,
+    ) -> Result<()> {
+        let increment = options.increment.unwrap_or(1);
+        let (minimum, maximum) = if increment > 0 {
+            (1, largest)
+        } else {
+            (-largest - 1, -1)
+        };
+        let (minimum, maximum) = (
+            options.minimum.unwrap_or(minimum),
+            options.maximum.unwrap_or(maximum),
+        );
+        let start = options
+            .start
+            .unwrap_or(if increment > 0 { minimum } else { maximum });
+        if increment == 0 || minimum >= maximum || !(minimum..=maximum).contains(&start) {
+            return Err(error!(
+                BAD_PARAMETER,
+                "sequence \"{name}\" cannot start at {start} and count by {increment} within {minimum} to {maximum}"
+            ));
+        }
+        let (identity, cache) = (
+            self.identity(name).await?,
+            options.cache.unwrap_or(DEFAULT_CACHE),
+        );
+        self.dictionary
+            .create_sequence(
+                self.transaction,
+                &Sequence {
+                    identity,
+                    start,
+                    increment,
+                    minimum,
+                    maximum,
+                    cache,
+                    table,
+                },
+            )
+            .await
+    }
+
+    pub(super) async fn drop_sequence(&mut self, sequence: &Sequence) -> Result<()> {
+        if let Some(table) = &sequence.table {
+            let name = &sequence.identity.name;
+            return Err(error!(
+                DEPENDENT_OBJECTS,
+                "cannot drop sequence \"{name}\", which belongs to table \"{table}\""
+            ));
+        }
+        self.dictionary
+            .erase(self.transaction, sequence.identity.id)
+            .await
+    }
+}

@@ -1,0 +1,153 @@
+//! Tablespaces, data files and rollback segments. The engine makes each change atomic by itself.
+
+use ashlar_engine::{DataFileSpec, Isolation, LockMode, TablespaceSpec};
+
+use super::{Definer, tablespace_lock};
+use crate::dictionary::Object;
+use crate::error::{Notice, Result, error};
+
+const BUILT_IN: [&str; 5] = ["system", "sysaux", "undo", "temp", "users"];
+
+impl Definer<'_> {
+    pub(super) async fn create_tablespace(&mut self, spec: &TablespaceSpec) -> Result<()> {
+        self.transaction
+            .lock(tablespace_lock(&spec.name), LockMode::Exclusive)
+            .await?;
+        Ok(self
+            .dictionary
+            .database
+            .create_tablespace(spec.clone())
+            .await?)
+    }
+
+    pub(super) async fn add_data_files(
+        &mut self,
+        tablespace: &str,
+        files: &[DataFileSpec],
+    ) -> Result<()> {
+        self.transaction
+            .lock(tablespace_lock(tablespace), LockMode::Shared)
+            .await?;
+        for file in files {
+            self.dictionary
+                .database
+                .add_data_file(tablespace, file.clone())
+                .await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn create_rollback_segment(
+        &mut self,
+        name: &str,
+        tablespace: Option<&str>,
+        public: bool,
+    ) -> Result<()> {
+        let tablespace = tablespace.unwrap_or("system");
+        self.transaction
+            .lock(tablespace_lock(tablespace), LockMode::Shared)
+            .await?;
+        Ok(self
+            .dictionary
+            .database
+            .create_rollback_segment(name, tablespace, public)
+            .await?)
+    }
+
+    /// Whatever can refuse the statement is checked before any contents go.
+    pub(super) async fn drop_tablespace(
+        &mut self,
+        name: &str,
+        if_exists: bool,
+        contents: bool,
+    ) -> Result<()> {
+        let database = &self.dictionary.database;
+        if BUILT_IN.contains(&name) {
+            return Err(error!(
+                PRIVILEGE,
+                "tablespace \"{name}\" is built in, and cannot be dropped"
+            ));
+        }
+        self.transaction
+            .lock(tablespace_lock(name), LockMode::Exclusive)
+            .await?;
+        if database
+            .tablespaces()
+            .await?
+            .iter()
+            .all(|tablespace| tablespace.name != name)
+        {
+            if !if_exists {
+                return Err(error!(
+                    UNDEFINED_OBJECT,
+                    "tablespace \"{name}\" does not exist (ORA-00959)"
+                ));
+            }
+            self.notices.push(Notice::note(format!(
+                "tablespace \"{name}\" does not exist, skipping"
+            )));
+            return Ok(());
+        }
+        if let Some(segment) = database
+            .rollback_segments()
+            .await?
+            .iter()
+            .find(|segment| segment.tablespace == name)
+        {
+            return Err(error!(
+                DEPENDENT_OBJECTS,
+                "tablespace \"{name}\" holds rollback segment \"{}\" (ORA-01548)", segment.name
+            ));
+        }
+        // The contents must be committed away first, while this statement's own transaction keeps the tablespace locked.
+        let mut transaction = database.begin(Isolation::ReadCommitted);
+        let mut inner = Definer {
+            transaction: &mut transaction,
+            notices: self.notices,
+            ..*self
+        };
+        inner.drop_contents(name, contents).await?;
+        transaction.commit().await?;
+        Ok(database.drop_tablespace(name).await?)
+    }
+
+    async fn drop_contents(&mut self, tablespace: &str, allowed: bool) -> Result<()> {
+        let catalog = self.dictionary.catalog(self.transaction).await?;
+        let tables = catalog
+            .tables
+            .iter()
+            .filter(|table| table.placement.tablespace == tablespace)
+            .map(|table| table.name());
+        let indexes = catalog
+            .indexes()
+            .filter(|(_, index)| index.placement.tablespace == tablespace)
+            .map(|(_, index)| index.name());
+        for name in tables.chain(indexes).collect::<Vec<_>>() {
+            if !allowed {
+                return Err(error!(
+                    PREREQUISITE,
+                    "tablespace \"{tablespace}\" is not empty: it holds \"{name}\" (ORA-01549)"
+                )
+                .with_hint("Add INCLUDING CONTENTS to drop what it holds too."));
+            }
+            // The object may have gone, and another have taken its name, since the catalog was read.
+            match self.claim(name).await? {
+                Some(Object::Table(table)) if table.placement.tablespace == tablespace => {
+                    self.drop_table(&table).await?
+                }
+                Some(Object::Index(table)) => {
+                    let Some(Object::Table(owner)) = self.claim(&table).await? else {
+                        continue;
+                    };
+                    if owner.indexes.iter().any(|index| {
+                        index.name() == name && index.placement.tablespace == tablespace
+                    }) {
+                        self.drop_plain_index(&table, name).await?;
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}

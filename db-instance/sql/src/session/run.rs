@@ -1,0 +1,225 @@
+//! Starts statements and sends their rows, for the simple and the extended protocol alike.
+
+use std::fmt::Write;
+use std::pin::pin;
+use std::sync::Arc;
+
+use ashlar_engine::Scn;
+
+use super::command::text_outputs;
+use super::{Client, Flow, Loading, Session, client};
+use crate::bind::tree::{Action, Output};
+use crate::error::Result;
+use crate::execute::Execution;
+use crate::execute::copy::Loader;
+use crate::parse::ast::{Dml, Statement};
+use crate::plan::{self, Plan};
+use crate::types::{Type, Value};
+
+/// A statement that has started, and may have rows to give.
+pub enum Running {
+    Planned(Box<Execution>),
+    /// The rows of SHOW or EXPLAIN, and the tag.
+    Listed(Vec<Output>, std::vec::IntoIter<Vec<Value>>, &'static str),
+}
+
+impl Running {
+    fn outputs(&self) -> Option<&[Output]> {
+        match self {
+            Self::Planned(execution) => client_outputs(execution.plan()),
+            Self::Listed(outputs, ..) => Some(outputs),
+        }
+    }
+}
+
+/// The columns that the client gets as rows; COPY's travel otherwise.
+pub fn client_outputs(plan: &Plan) -> Option<&[Output]> {
+    plan.statement
+        .outputs
+        .as_deref()
+        .filter(|_| !matches!(plan.statement.action, Action::CopyOut(_)))
+}
+
+pub fn explain_outputs() -> Vec<Output> {
+    text_outputs(&["QUERY PLAN"])
+}
+
+impl Session {
+    pub(super) async fn compile(
+        &mut self,
+        dml: &Dml,
+        parameters: Option<&[Type]>,
+        horizon: Option<Scn>,
+    ) -> Result<Arc<Plan>> {
+        let caller = self.caller.clone();
+        let transaction = self.work().transaction(&caller.dictionary.database);
+        plan::compile(&caller, transaction, parameters, horizon, |binder| {
+            binder.statement(dml)
+        })
+        .await
+        .map(Arc::new)
+    }
+
+    /// A statement of a Query message. On [`Flow::Done`] the tag is set, and the caller sends it.
+    pub(super) async fn run_simple(
+        &mut self,
+        statement: &Statement,
+        client: &mut dyn Client,
+    ) -> Result<Flow> {
+        self.check_runnable(statement)?;
+        if !matches!(statement, Statement::Dml(_) | Statement::Show(_)) {
+            return self.command(statement, client).await.map(|()| Flow::Done);
+        }
+        let (cancel, timeout) = (self.cancel.clone(), self.settings.statement_timeout);
+        let work = pin!(async {
+            let plan = if let Statement::Dml(dml) = statement {
+                Some(self.compile(dml, None, None).await?)
+            } else {
+                None
+            };
+            let running = self.start(statement, plan, Vec::new()).await?;
+            running
+                .outputs()
+                .into_iter()
+                .for_each(|outputs| client.columns(&client::describe(outputs, &[])));
+            self.deliver(running, &[], 0, client)
+                .await
+                .map(|(flow, _)| flow)
+        });
+        cancel.guard(timeout, work).await
+    }
+
+    /// Starts a SHOW, or a planned statement whose locks are held. One that changes rows runs to its end.
+    pub(super) async fn start(
+        &mut self,
+        statement: &Statement,
+        plan: Option<Arc<Plan>>,
+        parameters: Vec<Value>,
+    ) -> Result<Running> {
+        let (dml, mut plan) = match (statement, plan) {
+            (Statement::Dml(dml), Some(plan)) => (&**dml, plan),
+            (Statement::Show(name), _) => {
+                return self
+                    .show(name.as_deref())
+                    .map(|(outputs, rows)| Running::Listed(outputs, rows.into_iter(), "SHOW"));
+            }
+            _ => unreachable!("other statements are commands"),
+        };
+        if let Dml::Explain(_) = dml {
+            let rows: Vec<_> = plan
+                .explain()
+                .into_iter()
+                .map(|line| vec![line.into()])
+                .collect();
+            return Ok(Running::Listed(
+                explain_outputs(),
+                rows.into_iter(),
+                "EXPLAIN",
+            ));
+        }
+        if plan.statement.writes() {
+            self.check_writable()?;
+        }
+        let mut context = self.context();
+        let work = self.work();
+        let transaction = work.transaction(&context.caller.dictionary.database);
+        let (snapshot, savepoint) = (transaction.snapshot().await?, transaction.savepoint());
+        (work.queried, work.statement_start) = (true, plan.statement.writes().then_some(savepoint));
+        if plan.newest_index > snapshot.scn() {
+            plan =
+                Box::pin(self.compile(dml, Some(&plan.statement.parameters), Some(snapshot.scn())))
+                    .await?;
+        }
+        let transaction = self.work().transaction(&context.caller.dictionary.database);
+        context
+            .load_catalog(transaction, plan.statement.needs_catalog)
+            .await?;
+        let mut execution = Box::new(Execution::new(&plan, parameters, context, snapshot));
+        if plan.statement.writes() && !matches!(dml, Dml::CopyIn(..)) {
+            execution.apply(transaction).await?;
+        }
+        Ok(Running::Planned(execution))
+    }
+
+    /// Sends up to `limit` rows, or all if that is 0. A statement that is suspended is handed back.
+    pub(super) async fn deliver(
+        &mut self,
+        running: Running,
+        formats: &[i16],
+        limit: u32,
+        client: &mut dyn Client,
+    ) -> Result<(Flow, Option<Running>)> {
+        let limit = if limit == 0 { u64::MAX } else { limit.into() };
+        let mut execution = match running {
+            Running::Planned(execution) => execution,
+            Running::Listed(outputs, mut rows, tag) => {
+                for row in rows.by_ref().take(limit as usize) {
+                    self.encoder
+                        .data_row(client, &outputs, &row, formats, &self.settings.zone);
+                }
+                tag.clone_into(&mut self.tag);
+                return Ok(if rows.len() == 0 {
+                    (Flow::Done, None)
+                } else {
+                    (Flow::Suspended, Some(Running::Listed(outputs, rows, tag)))
+                });
+            }
+        };
+        let plan = execution.plan().clone();
+        let (outputs, zone, mut sent) = (
+            plan.statement.outputs.as_deref().unwrap_or_default(),
+            &self.settings.zone,
+            0,
+        );
+        match &plan.statement.action {
+            Action::CopyIn(_, columns, _) => {
+                self.loading = Some(Box::new(Loading {
+                    loader: Loader::new(*execution),
+                    script: None,
+                }));
+                return Ok((
+                    Flow::CopyIn {
+                        columns: columns.len() as u16,
+                    },
+                    None,
+                ));
+            }
+            Action::CopyOut(format) => {
+                client.copy_out_start(outputs.len() as u16);
+                if format.header {
+                    self.encoder.copy_line(client, outputs, None, format, zone);
+                }
+                while let Some(slots) = execution.next().await? {
+                    self.encoder
+                        .copy_line(client, outputs, Some(slots), format, zone);
+                    self.encoder.pace(client).await?;
+                    sent += 1;
+                }
+                client.copy_out_done();
+            }
+            _ => {
+                while sent < limit
+                    && let Some(slots) = execution.next().await?
+                {
+                    self.encoder.data_row(client, outputs, slots, formats, zone);
+                    self.encoder.pace(client).await?;
+                    sent += 1;
+                }
+            }
+        }
+        self.statement_succeeded();
+        if sent == limit && client_outputs(&plan).is_some() {
+            return Ok((Flow::Suspended, Some(Running::Planned(execution))));
+        }
+        let (verb, count) = match plan.statement.action {
+            Action::Insert(..) => ("INSERT 0", execution.count),
+            Action::Update(..) => ("UPDATE", execution.count),
+            Action::Delete(_) => ("DELETE", execution.count),
+            Action::CopyIn(..) | Action::CopyOut(_) => ("COPY", sent),
+            Action::Select | Action::Lock(_) => ("SELECT", sent),
+        };
+        self.tag.clear();
+        let _ = write!(self.tag, "{verb} {count}");
+        Ok((Flow::Done, None))
+    }
+}

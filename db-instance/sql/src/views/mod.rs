@@ -1,0 +1,203 @@
+//! System views: rows computed from the dictionary and the engine when a statement first reads them.
+
+mod oracle;
+mod postgres;
+
+use ashlar_engine::{
+    DataFileInfo, Database, Error as EngineError, ExtentInfo, RollbackSegmentInfo, Segment,
+    TablespaceInfo,
+};
+
+use crate::dictionary::{self, Catalog, Column, Identity, Placement, SYS};
+use crate::error::Result;
+use crate::types::{Decimal, Kind, Value};
+
+type Rows = Vec<Vec<Value>>;
+
+/// Builds a row from anything that converts to values.
+macro_rules! row {
+    ($($value:expr),* $(,)?) => { vec![$(crate::types::Value::from($value)),*] };
+}
+use row;
+
+/// What a view needs from the engine, beside the catalog.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+enum Needs {
+    Catalog,
+    Files,
+    Extents,
+}
+
+#[derive(Debug)]
+struct Definition {
+    name: &'static str,
+    /// Names and types; a column without a type is text.
+    columns: &'static str,
+    needs: Needs,
+    rows: fn(&Facts<'_>) -> Rows,
+}
+
+const fn view(
+    name: &'static str,
+    columns: &'static str,
+    rows: fn(&Facts<'_>) -> Rows,
+) -> Definition {
+    Definition {
+        name,
+        columns,
+        needs: Needs::Catalog,
+        rows,
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct View {
+    definition: &'static Definition,
+    /// A USER_ view: the DBA_ view's rows for one owner, without the owner.
+    own: bool,
+}
+
+struct Facts<'a> {
+    database: &'a Database,
+    catalog: &'a Catalog,
+    tablespaces: Vec<TablespaceInfo>,
+    files: Vec<DataFileInfo>,
+    rollback_segments: Vec<RollbackSegmentInfo>,
+    segments: Vec<SegmentFacts>,
+}
+
+struct SegmentFacts {
+    owner: String,
+    name: String,
+    kind: &'static str,
+    tablespace: String,
+    segment: Segment,
+    extents: Vec<ExtentInfo>,
+}
+
+impl View {
+    /// The view of that name in a schema, or in those that are searched when none is named.
+    pub fn find(schema: Option<&str>, name: &str) -> Option<Self> {
+        let within = |definitions: &'static [Definition], name: &str| {
+            definitions.iter().find(|view| view.name == name)
+        };
+        let definition = match schema {
+            Some("information_schema") => within(postgres::INFORMATION_SCHEMA, name),
+            Some("pg_catalog") => within(postgres::CATALOG, name),
+            None if name.starts_with("pg_") => within(postgres::CATALOG, name),
+            None | Some(SYS) => match name.split_once('_') {
+                Some(("all" | "user", rest)) => within(oracle::VIEWS, &format!("dba_{rest}")),
+                _ => within(oracle::VIEWS, name),
+            },
+            _ => None,
+        }?;
+        Some(Self {
+            definition,
+            own: name.starts_with("user_") && definition.columns.starts_with("owner, "),
+        })
+    }
+
+    pub fn name(self) -> &'static str {
+        self.definition.name
+    }
+
+    pub fn columns(self) -> Result<Vec<Column>> {
+        Ok(dictionary::columns(self.definition.columns)?.split_off(self.own.into()))
+    }
+
+    pub async fn rows(self, database: &Database, catalog: &Catalog, user: &str) -> Result<Rows> {
+        let mut rows =
+            (self.definition.rows)(&Facts::gather(database, catalog, self.definition.needs).await?);
+        if self.own {
+            let user = shown(user);
+            rows.retain_mut(|row| row.remove(0) == user);
+        }
+        let columns = self.columns()?;
+        for row in &mut rows {
+            assert_eq!(
+                row.len(),
+                columns.len(),
+                "a row of {} has the wrong width",
+                self.name()
+            );
+            for (value, column) in row.iter_mut().zip(&columns) {
+                if let (Value::Int(count), Kind::Number) = (&value, column.ty.kind) {
+                    *value = Decimal::from(*count).into();
+                }
+            }
+        }
+        Ok(rows)
+    }
+}
+
+/// A name as Oracle's views show it: in upper case, unless it was quoted to keep its case.
+fn shown(name: &str) -> Value {
+    if name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        name.into()
+    } else {
+        name.to_ascii_uppercase().into()
+    }
+}
+
+impl<'a> Facts<'a> {
+    async fn gather(database: &'a Database, catalog: &'a Catalog, needs: Needs) -> Result<Self> {
+        let mut facts = Self {
+            database,
+            catalog,
+            tablespaces: Vec::new(),
+            files: Vec::new(),
+            rollback_segments: Vec::new(),
+            segments: Vec::new(),
+        };
+        if needs >= Needs::Files {
+            facts.tablespaces = database.tablespaces().await?;
+            facts.files = database.data_files().await?;
+            facts.rollback_segments = database.rollback_segments().await?;
+        }
+        if needs >= Needs::Extents {
+            for mut segment in facts.listed_segments() {
+                match database.extents(segment.segment).await {
+                    Ok(extents) => segment.extents = extents,
+                    Err(EngineError::SegmentGone) => continue,
+                    Err(error) => return Err(error.into()),
+                }
+                facts.segments.push(segment);
+            }
+        }
+        Ok(facts)
+    }
+
+    fn listed_segments(&self) -> Vec<SegmentFacts> {
+        let facts = |owner: &str, name: &str, kind, tablespace: &str, segment| SegmentFacts {
+            owner: owner.to_owned(),
+            name: name.to_owned(),
+            kind,
+            tablespace: tablespace.to_owned(),
+            segment,
+            extents: Vec::new(),
+        };
+        let object = |kind, identity: &Identity, placement: &Placement| {
+            facts(
+                &identity.owner,
+                &identity.name,
+                kind,
+                &placement.tablespace,
+                placement.segment,
+            )
+        };
+        let tables = self
+            .catalog
+            .tables
+            .iter()
+            .map(|table| object("TABLE", &table.identity, &table.placement));
+        let indexes = self
+            .catalog
+            .indexes()
+            .map(|(_, index)| object("INDEX", &index.identity, &index.placement));
+        let rollback = self
+            .rollback_segments
+            .iter()
+            .map(|info| facts(SYS, &info.name, "ROLLBACK", &info.tablespace, info.segment));
+        tables.chain(indexes).chain(rollback).collect()
+    }
+}
