@@ -1,0 +1,202 @@
+//! `group`: disk groups.
+
+use anyhow::{Context, Result, bail, ensure};
+use ashlar_asm_client::{DiskSpec, GroupInfo, GroupSpec, Redundancy};
+use ashlar_proto::size;
+use serde::Serialize;
+
+use crate::{
+    config::Config,
+    disk,
+    output::{self, Listed, megabytes, show_megabytes},
+};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Create a group from blank disks or new files
+    Create(Create),
+    /// List the groups and their space
+    List,
+    /// Audit a group's allocation and placement; exit 0 if it is sound
+    Check { group: String },
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  cluster-admin group create FRA --size 10G --disk asm1:/data/fra --disk asm2:/data/fra
+  cluster-admin group create FAST --redundancy external --disk asm1:/dev/nvme1n1,name=NVME1")]
+pub struct Create {
+    name: String,
+    /// How many copies to keep, each in another failure group
+    #[arg(long, value_enum, default_value = "normal", ignore_case = true)]
+    redundancy: Copies,
+    /// NODE:PATH, then any of ,size=SIZE ,failgroup=NAME ,name=NAME; repeat for each disk
+    #[arg(long = "disk", required = true, value_name = "DISK", value_parser = parse_disk)]
+    disks: Vec<DiskSpec>,
+    /// The size of each disk that gives none [default: all of an existing file or device]
+    #[arg(long, value_parser = size::parse)]
+    size: Option<u64>,
+    /// The allocation unit: a power of two from 1M to 64M
+    #[arg(long, default_value = "1M", value_parser = size::parse)]
+    au_size: u64,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Copies {
+    /// One copy
+    External,
+    /// Two copies
+    Normal,
+    /// Three copies
+    High,
+}
+
+pub async fn run(config: &Config, command: Command, as_json: bool) -> Result<()> {
+    match command {
+        Command::Create(arguments) => create(config, arguments).await,
+        Command::List => list(config, as_json).await,
+        Command::Check { group } => check(config, &group, as_json).await,
+    }
+}
+
+fn parse_disk(text: &str) -> Result<DiskSpec> {
+    let mut parts = text.split(',');
+    let place = parts.next().and_then(|place| place.split_once(':'));
+    let (node, path) = place.context("write a disk as NODE:PATH, such as asm1:/data/disk1")?;
+    let mut spec = DiskSpec {
+        node: node.to_owned(),
+        path: disk::absolute(path)?,
+        ..DiskSpec::default()
+    };
+    for part in parts {
+        match part.split_once('=') {
+            Some(("size", bytes)) => spec.bytes = Some(size::parse(bytes)?),
+            Some(("failgroup", name)) => spec.failure_group = Some(name.to_owned()),
+            Some(("name", name)) => spec.name = Some(name.to_owned()),
+            _ => bail!("\"{part}\" is not a disk's option; use size=, failgroup= or name="),
+        }
+    }
+    Ok(spec)
+}
+
+async fn create(config: &Config, mut arguments: Create) -> Result<()> {
+    for disk in &mut arguments.disks {
+        disk.bytes = disk.bytes.or(arguments.size);
+    }
+    let name = arguments.name.trim_start_matches('+').to_uppercase();
+    let spec = GroupSpec {
+        name: name.clone(),
+        redundancy: match arguments.redundancy {
+            Copies::External => Redundancy::External,
+            Copies::Normal => Redundancy::Normal,
+            Copies::High => Redundancy::High,
+        },
+        au_bytes: (arguments.au_size.try_into().ok())
+            .context("--au-size is too large; choose a power of two from 1M to 64M")?,
+        disks: arguments.disks,
+    };
+    config.admin()?.create_group(spec).await?;
+    output::line(format_args!("Created the disk group {name}."))
+}
+
+pub async fn list(config: &Config, as_json: bool) -> Result<()> {
+    let groups = config.admin()?.status().await?.groups;
+    output::list(&groups.iter().map(Group::from).collect::<Vec<_>>(), as_json)
+}
+
+async fn check(config: &Config, group: &str, as_json: bool) -> Result<()> {
+    let audit = config.admin()?.check_group(group).await?;
+    if as_json {
+        output::json(&serde_json::json!({
+            "sound": audit.problems.is_empty(),
+            "files": audit.files,
+            "extents": audit.extents,
+            "allocated_aus": audit.allocated_aus,
+            "stale_copies": audit.stale_copies,
+            "problems": audit.problems,
+        }))?;
+    } else {
+        output::line(format_args!(
+            "Checked {} files, {} extents and {} allocation units: {} stale copies, {} problems.",
+            audit.files,
+            audit.extents,
+            audit.allocated_aus,
+            audit.stale_copies,
+            audit.problems.len()
+        ))?;
+        for problem in &audit.problems {
+            output::line(format_args!("  - {}", output::printable(problem)))?;
+        }
+    }
+    ensure!(
+        audit.problems.is_empty(),
+        "the catalog of {group} is not sound; copy its data out, and report this as a bug"
+    );
+    Ok(())
+}
+
+#[derive(Serialize)]
+pub struct Group {
+    name: String,
+    redundancy: String,
+    au_bytes: u32,
+    disks: u32,
+    offline_disks: u32,
+    stale_copies: u64,
+    total_mb: u64,
+    free_mb: u64,
+    required_mirror_free_mb: u64,
+    usable_file_mb: i64,
+}
+
+impl From<&GroupInfo> for Group {
+    fn from(group: &GroupInfo) -> Group {
+        Group {
+            name: group.name.clone(),
+            redundancy: group.redundancy.to_string(),
+            au_bytes: group.au_bytes,
+            disks: group.disks,
+            offline_disks: group.offline_disks,
+            stale_copies: group.stale_copies,
+            total_mb: megabytes(group.total_bytes),
+            free_mb: megabytes(group.free_bytes),
+            required_mirror_free_mb: megabytes(group.required_mirror_free_bytes),
+            usable_file_mb: group.usable_file_bytes >> 20,
+        }
+    }
+}
+
+impl Listed for Group {
+    const HEADINGS: &[&str] = &[
+        "GROUP",
+        "REDUNDANCY",
+        ">AU",
+        ">DISKS",
+        ">OFFLINE",
+        ">TOTAL",
+        ">FREE",
+        ">USABLE",
+    ];
+
+    fn cells(&self) -> Vec<String> {
+        let sign = if self.usable_file_mb < 0 { "-" } else { "" };
+        vec![
+            self.name.clone(),
+            self.redundancy.clone(),
+            size::format(self.au_bytes.into()),
+            self.disks.to_string(),
+            self.offline_disks.to_string(),
+            show_megabytes(self.total_mb),
+            show_megabytes(self.free_mb),
+            sign.to_owned() + &show_megabytes(self.usable_file_mb.unsigned_abs()),
+        ]
+    }
+}
+
+/// The group's name as the cluster spells it.
+pub fn find<'a>(groups: &'a [GroupInfo], name: &str) -> Result<&'a str> {
+    let name = name.trim_start_matches('+');
+    let group = (groups.iter()).find(|group| group.name.eq_ignore_ascii_case(name));
+    (group.map(|group| group.name.as_str()))
+        .with_context(|| format!("there is no disk group {name}; see `cluster-admin group list`"))
+}

@@ -1,1 +1,0 @@
-//! The command that runs and administers Ashlar clusters.

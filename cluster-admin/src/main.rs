@@ -1,0 +1,137 @@
+//! `cluster-admin`: runs a local cluster, and administers any.
+
+mod config;
+mod dev;
+mod disk;
+mod files;
+mod group;
+mod members;
+mod output;
+mod sql;
+mod status;
+mod transfer;
+
+use std::{io, path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::config::Config;
+
+/// Runs and administers Ashlar clusters.
+#[derive(Parser)]
+#[command(name = "cluster-admin", version, after_help = EXAMPLES)]
+struct Arguments {
+    /// The cluster's admin.toml [default: ashlar-dev/admin.toml]
+    #[arg(long, global = true, env = "ASHLAR_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print JSON instead of tables
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXAMPLES: &str = "Examples:
+  cluster-admin dev                          start a cluster in ./ashlar-dev
+  cluster-admin status                       and look at it from another terminal
+  cluster-admin sql 'select 6 * 7'
+  cluster-admin cp report.pdf +DATA/report.pdf";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a whole cluster on this machine, in the foreground
+    Dev(dev::Arguments),
+    /// Show the cluster's health; exit 0 if healthy, 1 if degraded, 2 if unreachable
+    Status,
+    /// Disk groups
+    #[command(subcommand)]
+    Group(group::Command),
+    /// Disks
+    #[command(subcommand)]
+    Disk(disk::Command),
+    /// Storage nodes
+    #[command(subcommand)]
+    Node(members::Command),
+    /// Database instances
+    #[command(subcommand)]
+    Instance(members::Command),
+    /// List ASM files
+    Ls(files::List),
+    /// Copy a file into, out of or between disk groups
+    Cp(transfer::Arguments),
+    /// Delete ASM files
+    Rm(files::Remove),
+    /// Run SQL
+    Sql(sql::Arguments),
+    /// The same as `group list`
+    Lsdg,
+    /// The same as `disk list`
+    Lsdsk(disk::List),
+    /// Run one server in this process, as `dev` does
+    #[command(subcommand)]
+    Serve(Server),
+}
+
+#[derive(Subcommand)]
+enum Server {
+    /// A storage node, the same as the asm-node program
+    Node { file: PathBuf },
+    /// A database instance, the same as the db-instance program
+    Instance { file: PathBuf },
+}
+
+fn main() -> ExitCode {
+    let Arguments {
+        config,
+        json,
+        command,
+    } = Arguments::parse();
+    let find = || Config::find(config.as_deref());
+    match command {
+        Command::Serve(Server::Node { file }) => ashlar_asm_node::main(&file),
+        Command::Serve(Server::Instance { file }) => ashlar_db_instance::main(&file),
+        Command::Dev(arguments) => run(dev::run(arguments)),
+        Command::Status => {
+            let mut code = ExitCode::from(status::UNREACHABLE);
+            run(async {
+                code = status::run(find(), json).await?;
+                Ok(())
+            });
+            code
+        }
+        Command::Group(command) => run(async { group::run(&find()?, command, json).await }),
+        Command::Lsdg => run(async { group::list(&find()?, json).await }),
+        Command::Disk(command) => run(async { disk::run(&find()?, command, json).await }),
+        Command::Lsdsk(arguments) => run(async { disk::list(&find()?, arguments, json).await }),
+        Command::Node(members::Command::List) => {
+            run(async { members::list_nodes(&find()?, json).await })
+        }
+        Command::Instance(members::Command::List) => {
+            run(async { members::list_instances(&find()?, json).await })
+        }
+        Command::Ls(arguments) => run(async { files::list(&find()?, arguments, json).await }),
+        Command::Rm(arguments) => run(async { files::remove(&find()?, arguments).await }),
+        Command::Cp(arguments) => run(async { transfer::run(&find()?, arguments).await }),
+        Command::Sql(arguments) => run(async { sql::run(&find()?, arguments, json).await }),
+    }
+}
+
+/// Runs a command on this thread, where it may block on files and the terminal. One other thread
+/// keeps its connections and its lease alive meanwhile.
+fn run(command: impl Future<Output = Result<()>>) -> ExitCode {
+    let outcome = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build()
+        .map_err(Into::into)
+        .and_then(|runtime| runtime.block_on(command));
+    let Err(error) = outcome else {
+        return ExitCode::SUCCESS;
+    };
+    // A reader such as `head` that has seen enough needs no message.
+    if !error.is::<output::Closed>() {
+        let _ = io::Write::write_all(&mut io::stderr(), format!("error: {error:#}\n").as_bytes());
+    }
+    ExitCode::FAILURE
+}
