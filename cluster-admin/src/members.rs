@@ -1,13 +1,19 @@
 //! `node` and `instance`: the cluster's servers.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use ashlar_asm_client::ClusterStatus;
+use futures::future::join_all;
 use serde::Serialize;
 
 use crate::{
-    config::Config,
+    config::{self, Config},
     output::{self, Listed},
+    sql::Client,
 };
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -21,7 +27,7 @@ pub async fn list_nodes(config: &Config, as_json: bool) -> Result<()> {
 
 pub async fn list_instances(config: &Config, as_json: bool) -> Result<()> {
     let cluster = config.admin()?.status().await?;
-    output::list(&instances(config, &cluster), as_json)
+    output::list(&instances(config, &cluster).await, as_json)
 }
 
 #[derive(Serialize)]
@@ -63,6 +69,8 @@ pub struct Instance {
     number: u32,
     sql_address: Option<String>,
     interconnect_address: Option<String>,
+    /// Why it serves no SQL.
+    pub problem: Option<String>,
 }
 
 impl Listed for Instance {
@@ -89,42 +97,53 @@ impl Listed for Instance {
 }
 
 /// The instances that the configuration expects, and any others that have joined a database.
-pub fn instances(config: &Config, cluster: &ClusterStatus) -> Vec<Instance> {
+pub async fn instances(config: &Config, cluster: &ClusterStatus) -> Vec<Instance> {
     let mut instances = Vec::new();
     if let Some(database) = &config.database {
-        instances.extend(database.instances.iter().map(|expected| Instance {
-            name: expected.name.clone(),
-            up: false,
-            database: database.name.clone(),
-            number: expected.number,
-            sql_address: Some(expected.address.clone()),
-            interconnect_address: None,
-        }));
+        let probes = (database.instances.iter()).map(|expected| probe(database, expected));
+        instances = join_all(probes).await;
     }
     for session in cluster.sessions.iter().filter(|session| !session.ending) {
         let Some(member) = &session.instance else {
             continue;
-        };
-        let mut joined = Instance {
-            name: session.name.clone(),
-            up: true,
-            database: member.database.clone(),
-            number: member.number,
-            sql_address: None,
-            interconnect_address: Some(member.address.clone()),
         };
         match instances.iter_mut().find(|expected| {
             expected.number == member.number
                 && expected.database.eq_ignore_ascii_case(&member.database)
         }) {
             Some(expected) => {
-                expected.up = true;
-                expected.interconnect_address = joined.interconnect_address.take();
+                expected.up = expected.problem.is_none();
+                expected.interconnect_address = Some(member.address.clone());
             }
-            None => instances.push(joined),
+            None => instances.push(Instance {
+                name: session.name.clone(),
+                up: true,
+                database: member.database.clone(),
+                number: member.number,
+                sql_address: None,
+                interconnect_address: Some(member.address.clone()),
+                problem: None,
+            }),
         }
     }
     instances
+}
+
+/// An expected instance is up only if it serves SQL and is also found to be a member.
+async fn probe(database: &config::Database, expected: &config::Instance) -> Instance {
+    let knock = Client::knock(&expected.address, &database.name, &database.user);
+    Instance {
+        name: expected.name.clone(),
+        up: false,
+        database: database.name.clone(),
+        number: expected.number,
+        sql_address: Some(expected.address.clone()),
+        interconnect_address: None,
+        problem: match tokio::time::timeout(PROBE_TIMEOUT, knock).await {
+            Ok(answer) => answer.err().map(|error| format!("{error:#}")),
+            Err(_) => Some(format!("{} does not answer", expected.address)),
+        },
+    }
 }
 
 fn state(up: bool) -> &'static str {

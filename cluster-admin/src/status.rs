@@ -48,13 +48,12 @@ pub async fn run(config: Result<Config>, as_json: bool) -> Result<ExitCode> {
 
 async fn look(config: &Config) -> Result<Status> {
     let cluster = config.admin()?.status().await?;
-    let instances = members::instances(config, &cluster);
+    let instances = members::instances(config, &cluster).await;
     let mut problems = storage_problems(&cluster);
     for instance in instances.iter().filter(|instance| !instance.up) {
-        let name = &instance.name;
-        problems.push(format!(
-            "instance {name} is down; start it, or read its log"
-        ));
+        let problem = (instance.problem.as_deref())
+            .unwrap_or("it is not a member of the database; read its log");
+        problems.push(format!("instance {} is down: {problem}", instance.name));
     }
     Ok(Status {
         healthy: cluster.healthy() && problems.is_empty(),

@@ -153,10 +153,10 @@ impl Folder {
             let config = ashlar_asm_node::Config {
                 name: node.name.clone(),
                 listen: node.address.clone(),
-                advertise: None,
                 dir: node.dir.clone(),
                 peers: peers.clone().collect(),
                 disks: node.disks.clone(),
+                ..ashlar_asm_node::Config::default()
             };
             self.update(&self.config_of(&node.name), &config)?;
         }

@@ -33,19 +33,8 @@ pub struct Client {
 
 impl Client {
     pub async fn connect(address: &str, login: &Login<'_>) -> Result<Client> {
-        let mut client = Client {
-            connection: Transport::system().connect(address).await?,
-            input: BytesMut::new(),
-        };
-        let mut startup = Startup::new();
-        let parameters = [
-            ("user", login.user),
-            ("database", login.database),
-            ("application_name", "cluster-admin"),
-        ];
-        (startup.parameters).extend(parameters.map(|(key, value)| (key.into(), value.into())));
-        client.send(startup).await?;
-        client.authenticate(login).await?;
+        let mut client = Client::knock(address, login.database, login.user).await?;
+        client.authenticate(login.password).await?;
         while !matches!(
             client.receive_unless_error().await?,
             Backend::ReadyForQuery(_)
@@ -53,14 +42,29 @@ impl Client {
         Ok(client)
     }
 
-    async fn authenticate(&mut self, login: &Login<'_>) -> Result<()> {
-        use Authentication::{SASL, SASLContinue, SASLFinal};
-        let unexpected = || anyhow!("the server does not use SCRAM-SHA-256; check the address");
-
-        let Backend::Authentication(SASL(_)) = self.receive_unless_error().await? else {
-            return Err(unexpected());
+    /// Goes as far as being asked for a password, which shows that the instance serves SQL.
+    pub async fn knock(address: &str, database: &str, user: &str) -> Result<Client> {
+        let mut client = Client {
+            connection: Transport::system().connect(address).await?,
+            input: BytesMut::new(),
         };
-        let scram = ScramClientAuth::new(String::new(), login.password.to_owned());
+        let mut startup = Startup::new();
+        let parameters = [
+            ("user", user),
+            ("database", database),
+            ("application_name", "cluster-admin"),
+        ];
+        (startup.parameters).extend(parameters.map(|(key, value)| (key.into(), value.into())));
+        client.send(startup).await?;
+        match client.receive_unless_error().await? {
+            Backend::Authentication(Authentication::SASL(_)) => Ok(client),
+            _ => Err(unexpected()),
+        }
+    }
+
+    async fn authenticate(&mut self, password: &str) -> Result<()> {
+        use Authentication::{SASLContinue, SASLFinal};
+        let scram = ScramClientAuth::new(String::new(), password.to_owned());
         let (first, scram) = scram.build_client_first()?;
         let first = SASLInitialResponse::new("SCRAM-SHA-256".to_owned(), Some(first.into()));
         self.send(first).await?;
@@ -109,6 +113,10 @@ impl Client {
             message => Ok(message),
         }
     }
+}
+
+fn unexpected() -> anyhow::Error {
+    anyhow!("the server does not use SCRAM-SHA-256; check the address")
 }
 
 /// An error or a notice, in words.

@@ -1,6 +1,6 @@
 //! A scenario's handle on the simulated cluster: its clients and its faults.
 
-use std::{rc::Rc, sync::Arc, time::Duration};
+use std::{rc::Rc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use ashlar_asm_client::{Admin, ClusterStatus, DiskSpec, GroupSpec, Redundancy};
@@ -79,7 +79,7 @@ impl Cluster {
     }
 
     /// A node's disks, which are `/disks/0` and `/disks/1`.
-    pub fn storage(&self, node: usize) -> Arc<MemoryStorage> {
+    pub fn storage(&self, node: usize) -> MemoryStorage {
         self.hosts.storage[node].clone()
     }
 

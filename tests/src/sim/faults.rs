@@ -35,6 +35,7 @@ pub fn bank_under_faults(seed: u64) -> Result<Trace> {
     let simulation = Simulation {
         seed,
         latency: Duration::from_millis([1, 3, 10][random.index(3)]),
+        disk_latency: Duration::from_millis([1, 5][random.index(2)]),
         configure: Rc::new(move |config| config.log_size = Some(log_bytes)),
         ..Simulation::default()
     };

@@ -16,9 +16,10 @@ use crate::Random;
 
 const NODE_PORT: u16 = 7400;
 const INTERCONNECT_PORT: u16 = 7464;
-/// Small, so that scenarios evict blocks and switch logs.
+/// Small, so that scenarios evict blocks, switch logs and take Raft snapshots.
 const CACHE_BYTES: u64 = 16 << 20;
 const LOG_BYTES: u64 = 8 << 20;
+const SNAPSHOT_ENTRIES: u64 = 50;
 
 /// A server, by its index from 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,7 +43,7 @@ pub(super) enum Order {
 }
 
 pub(super) struct Hosts {
-    pub storage: Vec<Arc<MemoryStorage>>,
+    pub storage: Vec<MemoryStorage>,
     pub instances: usize,
     pub orders: RefCell<Vec<Order>>,
     /// The token that stops each running server cleanly.
@@ -54,8 +55,13 @@ pub(super) struct Hosts {
 
 impl Hosts {
     pub fn new(simulation: &Simulation) -> Hosts {
+        let storage = |_| {
+            let storage = MemoryStorage::new();
+            storage.set_latency(simulation.disk_latency);
+            storage
+        };
         Hosts {
-            storage: (0..simulation.nodes).map(|_| Arc::default()).collect(),
+            storage: (0..simulation.nodes).map(storage).collect(),
             instances: simulation.instances,
             orders: RefCell::default(),
             running: RefCell::default(),
@@ -128,7 +134,7 @@ impl Hosts {
         let outcome = match host {
             Host::Node(index) => {
                 let (storage, config) = (self.storage[index].clone(), self.node_config(index));
-                let node = ashlar_asm_node::run(transport, storage, config, stop);
+                let node = ashlar_asm_node::run(transport, Arc::new(storage), config, stop);
                 tokio::spawn(node).await?.map_err(|error| error.to_string())
             }
             Host::Instance(index) => {
@@ -157,10 +163,10 @@ impl Hosts {
         ashlar_asm_node::Config {
             name: peers[index].name.clone(),
             listen: peers[index].address.clone(),
-            advertise: None,
             dir: "/raft".into(),
             peers,
-            disks: Vec::new(),
+            snapshot_entries: Some(SNAPSHOT_ENTRIES),
+            ..ashlar_asm_node::Config::default()
         }
     }
 

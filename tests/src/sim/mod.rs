@@ -68,6 +68,8 @@ pub struct Simulation {
     pub disk_bytes: u64,
     /// The longest that a packet takes.
     pub latency: Duration,
+    /// How long each call to a disk takes.
+    pub disk_latency: Duration,
     pub configure: Configure,
 }
 
@@ -79,6 +81,7 @@ impl Default for Simulation {
             instances: 2,
             disk_bytes: 512 << 20,
             latency: Duration::from_millis(1),
+            disk_latency: Duration::from_millis(1),
             configure: Rc::new(|_| {}),
         }
     }
