@@ -241,7 +241,7 @@ fn stored_forms_are_pinned() {
     );
     for position in 0..IMAGE.len() {
         let mut damaged = IMAGE.to_vec();
-        damaged[position] ^= 0x04;
+        damaged[position] ^= 0x01;
         assert!(
             Catalog::from_image(&damaged)
                 .ok()

@@ -173,7 +173,8 @@ impl Open {
             return Ok(());
         }
         let end = offset + data.len() as u64;
-        if queue == Queue::Urgent && self.filled.lock().insert(end / CHUNK_BYTES as u64) {
+        let (chunk, within) = (end / CHUNK_BYTES as u64, end % CHUNK_BYTES as u64);
+        if queue == Queue::Urgent && within > 0 && self.filled.lock().insert(chunk) {
             self.fill_hole(end)?;
         }
         let _shared = self.filling.read();
@@ -186,9 +187,7 @@ impl Open {
     /// doubles its cost. This pays that once for all the small writes that follow.
     /// Only bytes that are zero already are written, so it can lose nothing.
     fn fill_hole(&self, offset: u64) -> io::Result<()> {
-        let end = (offset + 1)
-            .next_multiple_of(CHUNK_BYTES as u64)
-            .min(self.bytes);
+        let end = offset.next_multiple_of(CHUNK_BYTES as u64).min(self.bytes);
         let Some(hole) = platform::next_hole(&self.urgent, offset)
             .filter(|&hole| hole < end && hole % ALIGNMENT as u64 == 0)
         else {

@@ -77,6 +77,24 @@ async fn a_clean_stop_costs_no_wait_and_only_changed_extents_go_stale() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_mover_never_undoes_a_write_that_overtakes_it() {
+    let mut rig = Rig::new().await;
+    let file = filled(&rig.instance(1).await, spec("a", EXTENT)).await;
+    let copies = rig.copies(&file).await.remove(0);
+    let (target, source) = (copies[0].node, copies[1].node);
+    rig.cluster.stop(target).await.unwrap();
+    write_all_within(&file, 2, SECOND).await;
+    // While the mover's read is slow at the source, a write is already on the target.
+    rig.cluster.storage(source).set_latency(SECOND / 4);
+    rig.cluster.restart(target);
+    while rig.copies(&file).await[0][0].place.state != CopyState::Building {}
+    sleep(SECOND / 10).await;
+    file.write(vec![run(5..6, 3)]).await.unwrap();
+    rig.assert_sound(&file).await;
+    assert_eq!(read(&file, 4..7).await, [2, 3, 2]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_power_cut_everywhere_loses_nothing_and_fences_in_four_seconds() {
     for absent in [None, Some(0), Some(2)] {
         let mut rig = Rig::with(1, Redundancy::Normal, Some(5)).await;

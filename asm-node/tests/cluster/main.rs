@@ -4,6 +4,7 @@
 mod faults;
 mod files;
 mod network;
+mod protocol;
 mod rig;
 mod sessions;
 mod system;
