@@ -11,7 +11,10 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use turmoil::Sim;
 
-use super::{Configure, DATABASE, PASSWORD, SQL_PORT, Simulation, Trace, network};
+use super::{
+    Configure, DATABASE, PASSWORD, SQL_PORT, Simulation, Trace,
+    network::{self, Wires},
+};
 use crate::Random;
 
 const NODE_PORT: u16 = 7400;
@@ -42,6 +45,15 @@ pub(super) enum Order {
     Start(Host),
 }
 
+/// Held by a host's main future, which a crash drops after all of its other tasks.
+struct CloseSevered(Arc<Mutex<Wires>>);
+
+impl Drop for CloseSevered {
+    fn drop(&mut self) {
+        self.0.lock().severed = None;
+    }
+}
+
 pub(super) struct Hosts {
     pub storage: Vec<MemoryStorage>,
     pub instances: usize,
@@ -50,7 +62,7 @@ pub(super) struct Hosts {
     pub running: RefCell<BTreeMap<Host, CancellationToken>>,
     configure: Configure,
     random: Random,
-    trace: Arc<Mutex<Trace>>,
+    wires: Arc<Mutex<Wires>>,
 }
 
 impl Hosts {
@@ -67,7 +79,7 @@ impl Hosts {
             running: RefCell::default(),
             configure: simulation.configure.clone(),
             random: Random::new(!simulation.seed),
-            trace: Arc::default(),
+            wires: Arc::default(),
         }
     }
 
@@ -84,11 +96,11 @@ impl Hosts {
     }
 
     pub fn transport(&self) -> Transport {
-        network::transport(self.random.any(), self.trace.clone())
+        network::transport(self.random.any(), self.wires.clone())
     }
 
     pub fn trace(&self) -> Trace {
-        *self.trace.lock()
+        self.wires.lock().trace
     }
 
     /// Adds every host. Instances stay off until a scenario starts them.
@@ -119,7 +131,9 @@ impl Hosts {
     }
 
     fn crash(&self, sim: &mut Sim<'static>, host: Host) {
+        self.wires.lock().severed = Some(BTreeMap::new());
         sim.crash(host.to_string());
+        self.wires.lock().severed = None;
         self.running.borrow_mut().remove(&host);
         if let Host::Node(index) = host {
             self.storage[index].power_cut(self.random.any());
@@ -130,6 +144,7 @@ impl Hosts {
         let stop = CancellationToken::new();
         self.running.borrow_mut().insert(host, stop.clone());
         let transport = self.transport();
+        let _last_to_go = CloseSevered(self.wires.clone());
         // As tasks of the runtime, servers are dropped inside it, as they are in production.
         let outcome = match host {
             Host::Node(index) => {

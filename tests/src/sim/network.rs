@@ -1,6 +1,7 @@
 //! A simulated host's network, clocks and randomness, and the trace of all that hosts send.
 
 use std::{
+    collections::BTreeMap,
     fmt,
     hash::Hasher,
     io,
@@ -63,14 +64,25 @@ pub fn now() -> Duration {
 }
 
 /// The transport of one start of one host.
-pub(super) fn transport(seed: u64, trace: Arc<Mutex<Trace>>) -> Transport {
+pub(super) fn transport(seed: u64, wires: Arc<Mutex<Wires>>) -> Transport {
     let random = Random::new(seed);
     let clocks = Clocks {
         // Hosts' monotonic clocks have nothing to do with each other.
         origin: Duration::from_secs(random.below(1_000_000)),
         random,
     };
-    Transport::new(Env::new(Arc::new(clocks)), Arc::new(Simulated(trace)))
+    Transport::new(Env::new(Arc::new(clocks)), Arc::new(Simulated(wires)))
+}
+
+/// What all hosts' connections share.
+#[derive(Default)]
+pub(super) struct Wires {
+    pub trace: Trace,
+    opened: u64,
+    /// While a host crashes, its connections gather here, to be closed in the order in which they
+    /// were opened. tokio drops tasks in an order that depends on their ids, which the whole
+    /// process shares.
+    pub severed: Option<BTreeMap<u64, TcpStream>>,
 }
 
 struct Clocks {
@@ -93,14 +105,17 @@ impl EnvSource for Clocks {
 }
 
 #[derive(Clone)]
-struct Simulated(Arc<Mutex<Trace>>);
+struct Simulated(Arc<Mutex<Wires>>);
 
 impl Simulated {
     fn traced(&self, stream: TcpStream) -> io::Result<Connection> {
         let ports = [stream.local_addr()?.port(), stream.peer_addr()?.port()];
+        let mut wires = self.0.lock();
+        wires.opened += 1;
         Ok(Box::new(Traced {
-            stream,
-            trace: self.0.clone(),
+            number: wires.opened,
+            stream: Some(stream),
+            wires: self.0.clone(),
             is_sql: ports.contains(&SQL_PORT),
         }))
     }
@@ -145,10 +160,25 @@ impl Acceptor for Listening {
 }
 
 struct Traced {
-    stream: TcpStream,
-    trace: Arc<Mutex<Trace>>,
+    number: u64,
+    stream: Option<TcpStream>,
+    wires: Arc<Mutex<Wires>>,
     /// Only the times of SQL traffic are traced, since the libraries choose their own SCRAM nonces.
     is_sql: bool,
+}
+
+impl Traced {
+    fn stream(&mut self) -> Pin<&mut TcpStream> {
+        Pin::new(self.stream.as_mut().expect("it is taken only when dropped"))
+    }
+}
+
+impl Drop for Traced {
+    fn drop(&mut self) {
+        if let Some(severed) = &mut self.wires.lock().severed {
+            severed.extend(self.stream.take().map(|stream| (self.number, stream)));
+        }
+    }
 }
 
 impl AsyncRead for Traced {
@@ -157,7 +187,7 @@ impl AsyncRead for Traced {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        self.stream().poll_read(context, buffer)
     }
 }
 
@@ -167,17 +197,19 @@ impl AsyncWrite for Traced {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let written = ready!(Pin::new(&mut self.stream).poll_write(context, bytes))?;
+        let written = ready!(self.stream().poll_write(context, bytes))?;
         let traced = if self.is_sql { 0 } else { written };
-        self.trace.lock().record(&bytes[..traced]);
+        let trace = &mut self.wires.lock().trace;
+        trace.record(&bytes[..traced]);
+        tracing::trace!(connection = self.number, bytes = traced, %trace, "wrote");
         Poll::Ready(Ok(written))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+        self.stream().poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
+        self.stream().poll_shutdown(context)
     }
 }
