@@ -5,6 +5,7 @@
 //! Everything that happens follows from the seed. A panic on any host, or a server that ends with
 //! an error, fails the run.
 
+mod clock;
 mod cluster;
 mod faults;
 mod hosts;
@@ -23,7 +24,7 @@ use tracing_subscriber::{
     filter::Targets, fmt::format::Writer, layer::SubscriberExt, util::SubscriberInitExt,
 };
 
-use self::hosts::Hosts;
+use self::{clock::VirtualClock, hosts::Hosts};
 
 const SQL_PORT: u16 = 5432;
 const SEED_VARIABLE: &str = "ASHLAR_SEED";
@@ -93,6 +94,7 @@ impl Simulation {
         F: Future<Output = Result<()>> + 'static,
     {
         start_logging();
+        let clock = VirtualClock::start();
         let mut sim = turmoil::Builder::new()
             .rng_seed(self.seed)
             .simulation_duration(TIME_LIMIT)
@@ -121,6 +123,7 @@ impl Simulation {
             if let Some(outcome) = outcome.take() {
                 break outcome;
             }
+            clock.set(sim.elapsed());
             hosts.obey(&mut sim);
         };
         let trace = hosts.trace();

@@ -30,6 +30,18 @@ fn a_seed_replays_exactly() -> Result<()> {
     Ok(())
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn libraries_see_virtual_time_too() -> Result<()> {
+    sim::storage_scenario(async |_| {
+        let (began, virtually) = (std::time::Instant::now(), sim::now());
+        tokio::time::sleep(Duration::from_millis(1500)).await;
+        let drift = began.elapsed().abs_diff(sim::now() - virtually);
+        assert!(drift <= Duration::from_millis(1), "{drift:?}");
+        Ok(())
+    })
+}
+
 async fn open_bank(cluster: &Cluster) -> Result<Bank> {
     Bank::open(&cluster.connect(0).await?, 1, Duration::from_millis(50)).await
 }
