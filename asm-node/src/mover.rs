@@ -32,6 +32,8 @@ use crate::node::Node;
 const EXTENTS_PER_ROUND: usize = 16;
 const EXTENTS_AT_ONCE: usize = 4;
 const IDLE_PAUSE: Duration = Duration::from_millis(200);
+/// Every attempt goes through Raft, so those that keep failing are spaced out up to this.
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Mover<'a> {
@@ -65,6 +67,7 @@ impl<'a> Mover<'a> {
     }
 
     pub async fn run(&self) -> Infallible {
+        let mut pause = IDLE_PAUSE;
         loop {
             let disks: Vec<u32> = self
                 .node
@@ -73,23 +76,28 @@ impl<'a> Mover<'a> {
                 .disks_of_node(self.node.identity.node)
                 .map(|disk| disk.id)
                 .collect();
-            let mut built = 0;
+            let (mut tried, mut built) = (0, 0);
             for disk in disks {
-                built += self.resync(disk).await;
+                let pass = self.resync(disk).await;
+                (tried, built) = (tried + pass.0, built + pass.1);
             }
-            if built == 0 {
-                sleep(IDLE_PAUSE).await;
-            }
+            pause = if tried > 0 && built == 0 {
+                LONGEST_PAUSE.min(pause * 2)
+            } else {
+                IDLE_PAUSE
+            };
+            sleep(pause).await;
         }
     }
 
-    /// Makes one pass over a disk's stale copies, and returns how many became current.
-    async fn resync(&self, id: u32) -> u32 {
-        let (mut next, mut built) = ((0, 0), 0);
+    /// Makes one pass over a disk's stale copies, and returns how many it tried and how many became current.
+    async fn resync(&self, id: u32) -> (usize, u32) {
+        let (mut next, mut tried, mut built) = ((0, 0), 0, 0);
         while let Some(disk) = self.node.disks.get(id).filter(|_| self.node.has_lease()) {
             let attempts = self.plan(id, next);
             let Some(last) = attempts.last() else { break };
             next = (last.build.file, last.build.extent + 1);
+            tried += attempts.len();
             match self.build(&disk, attempts).await {
                 Ok(count) => built += count,
                 Err(error) => tracing::debug!(disk = id, %error, "a round of resync failed"),
@@ -99,7 +107,7 @@ impl<'a> Mover<'a> {
         if built > 0 {
             tracing::info!(disk = id, extents = built, "resynced");
         }
-        built
+        (tried, built)
     }
 
     fn plan(&self, disk: u32, from: (u64, u32)) -> Vec<Attempt> {

@@ -40,7 +40,11 @@ const FAREWELL_TIMEOUT: Duration = Duration::from_millis(500);
 ///
 /// Relative paths in the file are taken from the file's folder.
 pub fn main(config: &Path) -> ExitCode {
-    program::run(|stop| async move {
+    // Raft and leases have the calling thread, and the disks have threads of their own.
+    // More workers than this only wake each other, at a cost to every small write.
+    let workers =
+        std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8));
+    program::run_with(workers, |stop| async move {
         let folder = config.parent().unwrap_or(Path::new(""));
         let mut config: Config = program::read_config(config)?;
         for path in config

@@ -256,9 +256,14 @@ impl Catalog {
             _ => false,
         };
         if !set.path.is_empty() {
-            let (node, old_path) = (disk.node, std::mem::replace(&mut disk.path, set.path.clone()));
+            let (node, old_path) = (
+                disk.node,
+                std::mem::replace(&mut disk.path, set.path.clone()),
+            );
             // A disk that was last seen at the new path may well be at the old one, which must not be forgotten.
-            let displaced = |other: &&mut asm::Disk| other.node == node && other.id != set.disk && other.path == set.path;
+            let displaced = |other: &&mut asm::Disk| {
+                other.node == node && other.id != set.disk && other.path == set.path
+            };
             if let Some(other) = self.disks.values_mut().find(displaced) {
                 other.path = old_path;
             }
