@@ -17,7 +17,7 @@ use crate::ids::Segment;
 use crate::life::Life;
 use crate::options::Options;
 use crate::space::{DataFileInfo, DataFileSpec, ExtentInfo, TablespaceInfo, TablespaceSpec};
-use crate::startup::{BUILT_IN, Startup};
+use crate::startup::{BUILT_IN, Startup, await_reachable};
 use crate::txn::{RollbackSegmentInfo, Transactions, Writer};
 
 /// How long a stopping instance writes its blocks. Recovery does whatever is left.
@@ -82,6 +82,7 @@ impl Database {
             number: options.instance,
             address,
         });
+        await_reachable(&transport, &options).await?;
         let name = format!("{}{}", options.database, options.instance);
         let session = Session::open(
             transport.clone(),

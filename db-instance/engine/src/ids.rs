@@ -145,7 +145,7 @@ impl Segment {
         self.id.get()
     }
 
-    /// An earlier snapshot cannot use this segment.
+    /// When it was made. Its transaction committed later: see [`crate::Snapshot::sees`].
     pub fn created(self) -> Scn {
         Scn(self.created.get())
     }

@@ -33,6 +33,14 @@ impl Snapshot {
         self.reader().scn()
     }
 
+    /// Whether it sees the transaction that made `segment`. If not, the segment may lack rows or
+    /// entries that the snapshot should see, and must not be read.
+    pub async fn sees(&self, segment: Segment) -> Result<bool> {
+        self.life()
+            .guard(read::sees_creator(self.reader(), segment))
+            .await
+    }
+
     /// Puts the row in `row`, or gives false if the snapshot sees none there.
     pub async fn fetch(&self, table: Segment, id: RowId, row: &mut Row) -> Result<bool> {
         self.life()

@@ -1,10 +1,12 @@
 //! Wires the layers together, joins the cluster, and creates the database if it is new.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use ashlar_asm_client::{Membership, Session};
+use ashlar_asm_client::{Admin, Membership, Session};
 use ashlar_proto::interconnect::Party;
 use ashlar_proto::{Listener, Transport};
+use tokio::time::{Instant, sleep};
 use tokio_util::task::TaskTracker;
 
 use crate::cache::Cache;
@@ -13,7 +15,7 @@ use crate::cluster::{Acceptor, Cluster, View, maintain_link};
 use crate::control;
 use crate::error::{Error, Result};
 use crate::files::{Files, NewFile, Role};
-use crate::ids::Segment;
+use crate::ids::{Segment, Xid};
 use crate::life::Life;
 use crate::options::Options;
 use crate::recovery::{Recovery, orphans};
@@ -33,6 +35,8 @@ pub(crate) const BUILT_IN: [(&str, Contents, u64); 5] = [
     ("temp", Contents::Temporary, 2),
     ("users", Contents::Permanent, 32),
 ];
+const JOIN_PATIENCE: Duration = Duration::from_secs(15);
+const JOIN_POLL: Duration = Duration::from_millis(100);
 const SYSTEM: &str = "system";
 const UNDO: &str = "undo";
 /// The table lock under which a new database is filled in.
@@ -186,6 +190,42 @@ impl Startup<'_> {
     }
 }
 
+/// Waits until every other member takes a connection. Joining without that would hold up their
+/// commits until they had evicted us again.
+pub(crate) async fn await_reachable(transport: &Transport, options: &Options) -> Result<()> {
+    let admin = Admin::new(transport.clone(), &options.nodes, JOIN_PATIENCE)?;
+    let deadline = Instant::now() + JOIN_PATIENCE;
+    loop {
+        let mut refusal = None;
+        let staying = admin
+            .status()
+            .await?
+            .sessions
+            .into_iter()
+            .filter(|session| !session.ending);
+        for other in staying
+            .filter_map(|session| session.instance)
+            .collect::<Vec<_>>()
+        {
+            if other.database.eq_ignore_ascii_case(&options.database)
+                && other.number != options.instance
+                && let Err(error) = transport.connect(&other.address).await
+            {
+                refusal = Some(format!(
+                    "instance {} cannot be reached: {error}",
+                    other.number
+                ));
+            }
+        }
+        match refusal {
+            None => return Ok(()),
+            Some(refusal) if Instant::now() >= deadline => return Err(Error::Unavailable(refusal)),
+            // If it is dead, its lease will soon run out.
+            Some(_) => sleep(JOIN_POLL).await,
+        }
+    }
+}
+
 fn spawn<T, Task: Future<Output = Result<()>> + Send + 'static>(
     life: &Life,
     shared: &Arc<T>,
@@ -205,6 +245,7 @@ async fn follow_membership(
     loop {
         for peer in view.peers() {
             life.spawn(maintain_link(
+                txns.cluster.clone(),
                 view.clone(),
                 peer,
                 transport.clone(),
@@ -274,7 +315,7 @@ async fn fill_new_database(txns: &Arc<Transactions>, party: Party) -> Result<Seg
                 return Ok(root);
             }
             let root = new
-                .create(change)?
+                .create(change, Xid::NONE)?
                 .ok_or_else(|| Error::Corrupt("the new SYSTEM tablespace is full".to_owned()))?;
             control::set_root(change, root);
             Ok(root)

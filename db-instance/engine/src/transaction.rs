@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use futures::FutureExt;
+
 use crate::access::heap::Target;
 use crate::access::insert::Inserter;
 use crate::access::{btree, rollback};
@@ -78,11 +80,15 @@ impl Transaction {
 
     /// The snapshot for a statement, to be taken after its locks.
     pub async fn snapshot(&mut self) -> Result<Snapshot> {
-        let reading = match &self.fixed {
-            Some(fixed) => fixed.clone(),
-            None => self.read_clock().await?,
-        };
+        if let Some(fixed) = &self.fixed {
+            return Ok(self.snapshot_at(fixed.clone()));
+        }
+        let reading = self.read_clock().await?;
         if self.isolation == Isolation::RepeatableRead {
+            // Otherwise an instance whose clock is behind could later commit below the snapshot. That
+            // would be consistent, but the transaction would see past its first statement.
+            let spread = self.writer.txns.cluster.spread(reading.scn).map(Ok);
+            self.database.life().guard(spread).await?;
             self.fixed = Some(reading.clone());
         }
         Ok(self.snapshot_at(reading))
@@ -148,10 +154,14 @@ impl Transaction {
             .take()
             .filter(|(from, _)| *from == savepoint)
             .map_or(savepoint, |(_, to)| to);
-        self.database
+        if !self
+            .database
             .life()
             .guard(Box::pin(rollback::compensate(&mut self.writer, floor.0)))
-            .await?;
+            .await?
+        {
+            return self.rollback_to(savepoint).await;
+        }
         self.cancelled = Some((savepoint, self.savepoint()));
         Ok(())
     }
@@ -213,7 +223,7 @@ impl Transaction {
             .guard(async {
                 loop {
                     let created = writer.change(|change, undo| {
-                        let Some(segment) = new.create(change)? else {
+                        let Some(segment) = new.create(change, undo.xid)? else {
                             return Ok(None);
                         };
                         undo.append(change, Undo::CreatedSegment(segment))?;

@@ -6,7 +6,7 @@ use super::Obstacle;
 use super::itl::{Claim, unknown};
 use crate::block::piece::{self, Piece};
 use crate::block::row::{RowRef, Rows};
-use crate::block::{CELL_OVERHEAD, Kind, Op, empty_room};
+use crate::block::{CELL_OVERHEAD, ITL_LEN, Kind, Op, empty_room};
 use crate::cache::{Attempt, Change};
 use crate::error::{Error, Result};
 use crate::ids::{BlockAddress, RowId, Scn, Segment};
@@ -100,8 +100,8 @@ impl Inserter {
         row: RowRef<'_>,
         with_head: bool,
     ) -> Result<RowId> {
-        let mut next = None;
-        for (index, part) in piece::cut(row, self.limit).into_iter().enumerate().rev() {
+        let (mut next, limit) = (None, self.piece_limit(row));
+        for (index, part) in piece::cut(row, limit).into_iter().enumerate().rev() {
             let piece = part.piece(with_head && index == 0, next);
             let (block, slots) = self
                 .place(writer, |step| (step == 0).then_some(piece))
@@ -109,6 +109,16 @@ impl Inserter {
             next = Some(RowId::new(block, slots[0].get()));
         }
         Ok(next.expect("a row has at least one part"))
+    }
+
+    /// A row that no block holds is cut small, so that its pieces fill blocks and fit in used ones.
+    fn piece_limit(self, row: RowRef<'_>) -> usize {
+        if row.encoded_len() + piece::MAX_OVERHEAD <= self.limit {
+            return self.limit;
+        }
+        (self.limit.saturating_sub(self.reserve) / 4)
+            .saturating_sub(CELL_OVERHEAD + ITL_LEN)
+            .max(self.limit / 8)
     }
 
     /// Puts the first of `pieces`, and as many more as fit, in one block.

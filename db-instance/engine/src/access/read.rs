@@ -17,10 +17,22 @@ const BATCH_BYTES: usize = 32 << 10;
 /// A scan asks for this much at a time, and stays between one and two such reads ahead.
 const READ_BYTES: usize = 1 << 20;
 /// More than the longest row needs in the smallest blocks.
-const MAX_PIECES: usize = 16 << 10;
+const MAX_PIECES: usize = 128 << 10;
 
 fn parse(body: &[u8], address: BlockAddress) -> Result<Option<Piece<'_>>> {
     Piece::parse(body).map_err(|malformed| malformed.at(address))
+}
+
+pub(crate) async fn sees_creator(reader: &Reader, segment: Segment) -> Result<bool> {
+    let creator = reader
+        .txns
+        .cache
+        .view(|blocks| Ok(Header::read(blocks, segment)?.fields.creator))
+        .await?;
+    Ok(
+        creator == reader.own
+            || (segment.created() <= reader.scn() && reader.sees(creator).await?),
+    )
 }
 
 /// False if the snapshot sees no row there.

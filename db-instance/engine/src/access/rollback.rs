@@ -5,7 +5,7 @@ use super::heap::{body_of, edit_held, rewrite};
 use crate::block::piece::TOMBSTONE;
 use crate::block::{Kind, Op};
 use crate::cache::{Attempt, Change};
-use crate::error::{Error, Malformed, Result, require};
+use crate::error::{Malformed, Result, require};
 use crate::ids::{RowId, UndoAddress, Xid};
 use crate::space::free_space;
 use crate::txn::undo::{Record, RowChange, RowUndo, Undo};
@@ -98,7 +98,8 @@ fn restore_rows(change: &mut Change<'_>, xid: Xid, undo: &RowUndo<'_>) -> Attemp
 }
 
 /// Cancels the changes above `depth` by making their opposites, so that the rows stay locked (D10).
-pub(crate) async fn compensate(writer: &mut Writer, depth: u64) -> Result<()> {
+/// False if one has no opposite: then roll back instead.
+pub(crate) async fn compensate(writer: &mut Writer, depth: u64) -> Result<bool> {
     let Some(&Started {
         xid,
         mut last,
@@ -106,13 +107,17 @@ pub(crate) async fn compensate(writer: &mut Writer, depth: u64) -> Result<()> {
         ..
     }) = writer.started.as_ref()
     else {
-        return Ok(());
+        return Ok(true);
     };
     for _ in depth..top {
         let bytes = writer.txns.read_undo(xid.segment(), last).await?;
         let record = Record::at(last, &bytes)?;
         match record.undo {
-            Undo::Rows(undo) => compensate_rows(writer, &undo).await?,
+            Undo::Rows(undo) => {
+                if !compensate_rows(writer, &undo).await? {
+                    return Ok(false);
+                }
+            }
             Undo::Entry {
                 index,
                 key,
@@ -129,16 +134,16 @@ pub(crate) async fn compensate(writer: &mut Writer, depth: u64) -> Result<()> {
                 .await?;
             }
             Undo::Begin { .. } | Undo::CreatedSegment(_) | Undo::DroppedSegment(_) => {
-                return Err(Error::Serialization);
+                return Ok(false);
             }
         }
         last = record.previous;
         tokio::task::coop::consume_budget().await;
     }
-    Ok(())
+    Ok(true)
 }
 
-async fn compensate_rows(writer: &mut Writer, undo: &RowUndo<'_>) -> Result<()> {
+async fn compensate_rows(writer: &mut Writer, undo: &RowUndo<'_>) -> Result<bool> {
     for slot in undo.change.slots() {
         let body = match undo.change {
             RowChange::Locked(_) => continue,
@@ -160,8 +165,8 @@ async fn compensate_rows(writer: &mut Writer, undo: &RowUndo<'_>) -> Result<()> 
         .await?
         .replaced
         {
-            return Err(Error::Serialization);
+            return Ok(false);
         }
     }
-    Ok(())
+    Ok(true)
 }

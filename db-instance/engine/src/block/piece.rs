@@ -23,6 +23,8 @@ const SPLIT: u8 = 8;
 /// The body of a piece that an open or uncleaned transaction deleted.
 pub(crate) const TOMBSTONE: &[u8] = &[DELETED];
 const MIN_BODY: usize = 10;
+/// The lock byte, the flags, the count, the link and the length of a column that is split.
+pub(crate) const MAX_OVERHEAD: usize = 1 + MIN_BODY + 3;
 const MAX_COLUMNS: usize = 255;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -167,8 +169,7 @@ impl Part {
 
 /// Cuts a row into parts whose cells take at most `limit` bytes each.
 pub(crate) fn cut(row: RowRef<'_>, limit: usize) -> Vec<Part> {
-    // Leave room for the lock byte, the flags, the count, the link and one column's length.
-    let room = limit - 1 - MIN_BODY - 3;
+    let room = limit - MAX_OVERHEAD;
     let mut parts = Vec::new();
     let mut part = Part::default();
     for mut column in row.columns() {

@@ -65,7 +65,7 @@ pub(crate) struct Cache {
     life: Life,
     wake_writer: Notify,
     wake_shipper: Notify,
-    /// Notified after each batch that the writer finishes.
+    /// Notified at each turn of the writer.
     written: Notify,
 }
 

@@ -75,8 +75,9 @@ impl Cache {
                 self.redo.flush(batch.redo).await;
                 double_write.write(batch.images).await?;
                 self.with_state(|state| finish(state, &versions, batch.taken_at));
-                self.written.notify_waiters();
             }
+            // Also without a write, since peers may have taken the dirty blocks away.
+            self.written.notify_waiters();
 
             let (position, wanted) = self.with_state(|state| {
                 let oldest = state.frames.unwritten.oldest_first().next();

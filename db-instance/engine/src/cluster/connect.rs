@@ -1,21 +1,22 @@
 //! Brings links up, feeds what arrives to the layers above, and acts when a link fails.
 //!
-//! A broken link may have lost messages, so it ends the epoch. If a link cannot be made at all,
+//! A broken link may have lost messages, so it ends the epoch. If a link cannot be made, or keeps breaking,
 //! the older member evicts the younger. An older member that is dead evicts nobody, and its lease
 //! runs out.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use ashlar_asm_client::Membership;
+use ashlar_asm_client::{Membership, SessionId};
 use ashlar_proto::Transport;
 use ashlar_proto::interconnect::interconnect_client::InterconnectClient;
 use ashlar_proto::interconnect::interconnect_server::{Interconnect, InterconnectServer};
 use ashlar_proto::interconnect::{Envelope, Hello, message::Body};
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt};
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
-use tokio::time::{interval, sleep, timeout};
+use tokio::time::{Instant, interval, sleep, timeout};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::link::Inbound;
@@ -31,6 +32,27 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 const REDIAL_PAUSE: Duration = Duration::from_millis(25);
 const HORIZON_PERIOD: Duration = Duration::from_millis(250);
 
+/// A link may break this often within `BREAKS_WINDOW` before its younger member is evicted.
+const MAX_BREAKS: usize = 3;
+const BREAKS_WINDOW: Duration = Duration::from_secs(120);
+
+/// The recent breaks of our links to younger members, over all epochs.
+#[derive(Default)]
+pub(super) struct Breaks(Mutex<Vec<(SessionId, Instant)>>);
+
+impl Breaks {
+    /// Notes a break, and gives how many that member's link has had.
+    fn count(&self, member: SessionId) -> usize {
+        let mut breaks = self.0.lock();
+        breaks.retain(|(_, at)| at.elapsed() < BREAKS_WINDOW);
+        breaks.push((member, Instant::now()));
+        breaks
+            .iter()
+            .filter(|(session, _)| *session == member)
+            .count()
+    }
+}
+
 /// The layers above. They must not block: what has to wait, they spawn.
 pub(crate) trait Receiver: Send + Sync {
     fn receive(&self, view: &Arc<View>, from: usize, messages: Vec<Body>);
@@ -38,6 +60,7 @@ pub(crate) trait Receiver: Send + Sync {
 
 /// Runs the link to `peer` until the epoch ends. An error stops the instance.
 pub(crate) async fn maintain_link(
+    cluster: Arc<Cluster>,
     view: Arc<View>,
     peer: usize,
     transport: Transport,
@@ -61,17 +84,26 @@ pub(crate) async fn maintain_link(
         } else {
             timeout(EVICT_AFTER, await_dialler(&view, peer)).await.ok()
         };
-        let was_up = inbound.is_some();
+        let mut worth_retrying = inbound.is_some();
         if let Some(inbound) = inbound {
             pump(&view, peer, inbound, &*receiver).await;
+            // A member also closes its links when it sees a new epoch before we do.
+            if peer > view.me
+                && membership
+                    .current()
+                    .await
+                    .is_ok_and(|state| state.epoch == view.epoch)
+            {
+                worth_retrying = cluster.breaks.count(member.session) < MAX_BREAKS;
+            }
         }
         loop {
-            let asked = if was_up {
+            let asked = if worth_retrying {
                 membership.raise_epoch(view.epoch).await
             } else {
                 tracing::warn!(
                     instance = member.instance,
-                    "evicting an instance that does not connect"
+                    "evicting an instance whose link does not work"
                 );
                 membership.evict(view.epoch, member.session).await
             };

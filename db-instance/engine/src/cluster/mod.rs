@@ -19,12 +19,14 @@ use crate::ids::Scn;
 
 pub(crate) struct Cluster {
     views: watch::Sender<Arc<View>>,
+    breaks: connect::Breaks,
 }
 
 impl Cluster {
     pub(crate) fn new(first: Arc<View>) -> Cluster {
         Cluster {
             views: watch::Sender::new(first),
+            breaks: connect::Breaks::default(),
         }
     }
 

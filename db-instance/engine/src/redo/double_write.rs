@@ -19,7 +19,7 @@ use zerocopy::IntoBytes;
 
 use crate::block::Block;
 use crate::codec::{put_short, take, take_short, take_struct};
-use crate::error::{Malformed, Result, require_format};
+use crate::error::{Error, Malformed, Result, require_format};
 use crate::files::{Files, NewFile, Role, unless_deleted};
 use crate::ids::{BlockAddress, Scn};
 
@@ -116,6 +116,12 @@ impl DoubleWrite {
                 *version >> 32 != 0,
                 "the double-write file was used without a generation"
             );
+            if *version != self.done() {
+                // The file may hold the only whole images of the blocks that the failed batch tore.
+                return Err(Error::Unavailable(
+                    "an earlier write of blocks has failed".to_owned(),
+                ));
+            }
             *version += 1;
             file.write(vec![encode(batch, *version)]).await?;
             write_in_place(&self.files, batch).await?;

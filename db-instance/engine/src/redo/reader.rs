@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 
 use ashlar_asm_client::{Block, File};
+use futures::future::try_join_all;
 
 use super::format::{LogBlock, LogPosition};
 use super::writer::MAX_BATCH_BLOCKS;
@@ -11,6 +12,9 @@ use crate::error::{Error, Malformed, Result};
 
 /// How much is read at once, and how far past the end the search for a gap goes.
 const CHUNK_BLOCKS: u32 = 2 * MAX_BATCH_BLOCKS;
+
+/// About how many other places in each log that search looks at.
+const SAMPLES: u32 = 256;
 
 pub(crate) struct LogReader {
     thread: u32,
@@ -51,19 +55,25 @@ impl LogReader {
     /// partly there was never acknowledged, and is left out.
     pub(crate) async fn seal(mut self) -> Result<LogPosition> {
         while self.next_batch().await?.is_some() {}
+        // Any block written after the end would show that the end is a hole. Look closely where
+        // such a block would come next, and sample the rest.
         for log in &self.logs {
-            for first in [0, self.position.block] {
-                for block in self
-                    .read(log, first, CHUNK_BLOCKS)
-                    .await?
-                    .into_iter()
-                    .flatten()
+            let blocks = log.info().blocks as u32;
+            let stride = (blocks / SAMPLES).max(MAX_BATCH_BLOCKS / 4);
+            let samples = (CHUNK_BLOCKS..blocks)
+                .step_by(stride as usize)
+                .map(|first| (first, 1));
+            let mut reads = Vec::new();
+            for (first, count) in
+                samples.chain([(0, CHUNK_BLOCKS), (self.position.block, CHUNK_BLOCKS)])
+            {
+                reads.push(self.read(log, first, count));
+            }
+            for block in try_join_all(reads).await?.iter().flatten().flatten() {
+                if block.version >> 32 == self.generation.into()
+                    && self.decode(block)?.durable > self.position
                 {
-                    if block.version >> 32 == self.generation.into()
-                        && self.decode(&block)?.durable > self.position
-                    {
-                        return Err(self.gap());
-                    }
+                    return Err(self.gap());
                 }
             }
         }

@@ -102,7 +102,7 @@ impl Hints {
 #[derive(Default)]
 pub(crate) struct Search {
     looked_nearby: bool,
-    /// Set once the table cannot grow: why not, and the next map of a pass over them all.
+    /// Set once the table cannot grow: why not, and the next ordinal of a pass over all its maps.
     last_resort: Option<(Error, u32)>,
 }
 
@@ -133,15 +133,14 @@ impl Space {
 
     async fn refill(&self, table: Segment, length: usize, search: &mut Search) -> Result<()> {
         let view = self.cluster.view();
-        if let Some((error, map)) = &mut search.last_resort {
+        if let Some((error, from)) = &mut search.last_resort {
             let searched = self.cache.view(|blocks| {
                 let header = Header::read(blocks, table)?;
-                (*map < map_count(&header))
-                    .then(|| self.search(blocks, table, &header, [*map], length, 0))
+                (header.fields.high_water > *from)
+                    .then(|| self.search(blocks, table, &header, [*from], length, 0))
                     .transpose()
             });
-            searched.await?.ok_or_else(|| error.clone())?;
-            *map += 1;
+            *from = searched.await?.ok_or_else(|| error.clone())?;
         } else if !std::mem::replace(&mut search.looked_nearby, true) {
             let others = view.peers().fold(0, |others, peer| {
                 others | 1u32 << (view.members[peer].instance % 32)
@@ -156,7 +155,8 @@ impl Space {
                     let last = map_count(&header) - 1;
                     let older =
                         (0..MAPS_SEARCHED.min(last)).map(|step| next.wrapping_add(step) % last);
-                    self.search(blocks, table, &header, older.chain([last]), length, others)
+                    let starts = older.chain([last]).map(|map| 1 + map * MAP_SPAN);
+                    self.search(blocks, table, &header, starts, length, others)
                 })
                 .await?;
         } else if let Some(extents) = self
@@ -167,48 +167,54 @@ impl Space {
             match self.extend(table, Purpose::Table, extents).await {
                 Err(
                     error @ (Error::TablespaceFull { .. } | Error::GroupFull(_) | Error::Limit(_)),
-                ) => search.last_resort = Some((error, 0)),
+                ) => search.last_resort = Some((error, 1)),
                 other => other?,
             }
         }
         Ok(())
     }
 
-    /// Hints at blocks in `maps` that should have room, and are not meant for the instances in `avoid`.
+    /// Hints at blocks that should have room, and are not meant for the instances in `avoid`. It
+    /// looks from each of `starts` to the end of that ordinal's map, and gives where it stopped.
     fn search(
         &self,
         blocks: Blocks<'_>,
         table: Segment,
         header: &Header<'_>,
-        maps: impl IntoIterator<Item = u32>,
+        starts: impl IntoIterator<Item = u32>,
         length: usize,
         avoid: u32,
-    ) -> Attempt<()> {
+    ) -> Attempt<u32> {
         let needed = length + header.block_size * usize::from(header.fields.pct_free) / 100;
         let least = (2 + (needed * 4).div_ceil(header.block_size)).min(EMPTIEST.into()) as u8;
-        let mut found = Vec::new();
-        for first in maps.into_iter().map(|map| 1 + map * MAP_SPAN) {
+        let (mut found, mut stopped) = (Vec::new(), 0);
+        for start in starts {
+            let first = start - (start - 1) % MAP_SPAN;
+            stopped = first + MAP_SPAN;
             let Some((address, _)) = header.locate(first) else {
                 continue;
             };
             let entries: &[u8] = blocks.read(address)?.of(table, Kind::SpaceMap)?.array(BODY);
-            let usable = (first..first + MAP_SPAN).zip(entries).filter(|(_, entry)| {
-                *entry & ((1 << CLASS_BITS) - 1) >= least
-                    && avoid & 1 << (*entry >> CLASS_BITS) == 0
+            let mut usable = (start..stopped).filter(|ordinal| {
+                let entry = entries[(ordinal - first) as usize];
+                entry & ((1 << CLASS_BITS) - 1) >= least && avoid & 1 << (entry >> CLASS_BITS) == 0
             });
             found.extend(
                 usable
-                    .filter_map(|(ordinal, _)| header.locate(ordinal))
+                    .by_ref()
                     .take(BATCH as usize)
-                    .map(|(address, _)| address),
+                    .filter_map(|ordinal| header.locate(ordinal)),
             );
+            stopped = usable.next().unwrap_or(stopped);
         }
         self.hints.with(table, |hints| {
             if hints.blocks.is_empty() {
-                hints.blocks.extend(found);
+                hints
+                    .blocks
+                    .extend(found.into_iter().map(|(address, _)| address));
             }
         });
-        Ok(())
+        Ok(stopped)
     }
 
     /// Formats the next few blocks. If there are none, gives the number of extents.

@@ -13,7 +13,7 @@ use crate::block::{BODY, Block, Kind, Op};
 use crate::cache::{Attempt, Blocks, Change};
 use crate::control::{self, TablespaceRecord};
 use crate::error::{Error, Result, require};
-use crate::ids::{BlockAddress, Segment};
+use crate::ids::{BlockAddress, Segment, Xid};
 
 const EXTENTS: usize = 96;
 
@@ -55,6 +55,8 @@ pub(crate) struct Fields {
     pub(crate) high_water: U32,
     /// For a rollback segment, how many times it has moved to another extent.
     pub(crate) undo_sequence: U32,
+    /// The transaction that made it, if one did.
+    pub(crate) creator: Xid,
 }
 const _: () = assert!(BODY + size_of::<Fields>() <= EXTENTS);
 
@@ -132,7 +134,7 @@ pub(crate) struct NewSegment<'a> {
 impl NewSegment<'_> {
     /// Makes the segment, with its header and anchor formatted. Emits nothing and gives `None` if
     /// there is no free extent: then call [`Space::make_room_for`], and try again.
-    pub(crate) fn create(self, change: &mut Change<'_>) -> Attempt<Option<Segment>> {
+    pub(crate) fn create(self, change: &mut Change<'_>, creator: Xid) -> Attempt<Option<Segment>> {
         let (_, tablespace) = control::tablespace_named(**change, self.tablespace)?;
         if !(tablespace.holds(Contents::Permanent)
             || self.purpose == Purpose::Rollback && tablespace.holds(Contents::Undo))
@@ -162,6 +164,7 @@ impl NewSegment<'_> {
             tablespace: tablespace.number,
             extents: 1.into(),
             high_water: 2.into(),
+            creator,
             ..Fields::new_zeroed()
         };
         change.emit(segment.header(), Op::patch(BODY, &fields));
@@ -279,6 +282,11 @@ impl Space {
             match freed.await {
                 Ok(()) => {}
                 Err(Error::SegmentGone | Error::NotFound(_)) => return Ok(()),
+                // Dropping a damaged segment must work, or its transaction could never end.
+                Err(error @ Error::Corrupt(_)) => {
+                    tracing::error!(%error, segment = segment.id(), "a dropped segment's space cannot be freed");
+                    return Ok(());
+                }
                 Err(error) => return Err(error),
             }
         }

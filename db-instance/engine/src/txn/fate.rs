@@ -183,7 +183,9 @@ impl Transactions {
                 Ok(slot) if slot.wrap == xid.wrap() && slot.state == ACTIVE => {
                     sleep(ORPHAN_POLL).await
                 }
-                _ => {}
+                // A later transaction of the slot may be ending here, and then we learn nothing until it has.
+                Ok(slot) => self.await_local(xid.with_wrap(slot.ended_wrap())).await,
+                Err(_) => {}
             }
         }
     }

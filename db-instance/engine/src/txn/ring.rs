@@ -30,7 +30,7 @@ pub(super) enum Oldest {
     Free,
     /// A snapshot may need it: overwrite it only if the segment cannot grow.
     Retained,
-    /// An open transaction needs it.
+    /// An open transaction needs it, or it is of no use.
     InUse,
 }
 
@@ -97,7 +97,9 @@ impl Ring {
 
     pub(super) fn oldest(&self, horizon: Scn, retention: Duration) -> Oldest {
         let oldest = &self.extents[0];
-        if self.open.values().any(|first| *first <= oldest.sequence) {
+        // In the largest blocks, the header and the transaction table fill the first extent.
+        let is_all_we_have = self.extents.len() == 1 && oldest.blocks == 0;
+        if is_all_we_have || self.open.values().any(|first| *first <= oldest.sequence) {
             Oldest::InUse
         } else if oldest.ended > horizon && oldest.ended_at.elapsed() < retention {
             Oldest::Retained

@@ -55,7 +55,7 @@ impl Transactions {
             pct_free: 0,
         };
         let create = |change: &mut Change<'_>| {
-            let Some(segment) = new.create(change)? else {
+            let Some(segment) = new.create(change, Xid::NONE)? else {
                 return Ok(false);
             };
             let name = Name::new(
