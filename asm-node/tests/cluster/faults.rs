@@ -84,12 +84,19 @@ async fn the_mover_never_undoes_a_write_that_overtakes_it() {
     let (target, source) = (copies[0].node, copies[1].node);
     rig.cluster.stop(target).await.unwrap();
     write_all_within(&file, 2, SECOND).await;
-    // While the mover's read is slow at the source, a write is already on the target.
-    rig.cluster.storage(source).set_latency(SECOND / 4);
+    // While the mover's read is held up at the source, a write reaches the target.
+    rig.cluster.storage(source).set_hung(&copies[1].path, true);
     rig.cluster.restart(target);
     while rig.copies(&file).await[0][0].place.state != CopyState::Building {}
     sleep(SECOND / 10).await;
-    file.write(vec![run(5..6, 3)]).await.unwrap();
+    let release = async {
+        sleep(SECOND / 10).await;
+        assert_eq!(rig.peek(&copies[0], 5..6)[8], 3);
+        rig.cluster.storage(source).set_hung(&copies[1].path, false);
+    };
+    tokio::join!(file.write(vec![run(5..6, 3)]), release)
+        .0
+        .unwrap();
     rig.assert_sound(&file).await;
     assert_eq!(read(&file, 4..7).await, [2, 3, 2]);
 }
