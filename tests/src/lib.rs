@@ -5,6 +5,7 @@ pub mod bank;
 pub mod dev;
 mod random;
 pub mod sim;
+pub mod transcript;
 
 use std::time::Duration;
 

@@ -146,7 +146,7 @@ impl Segment {
     }
 
     /// When it was made. Its transaction committed later: see [`crate::Snapshot::sees`].
-    pub fn created(self) -> Scn {
+    pub(crate) fn created(self) -> Scn {
         Scn(self.created.get())
     }
 

@@ -5,6 +5,7 @@ mod clients;
 mod pgbench;
 mod postgres;
 mod throughput;
+mod transcripts;
 
 use std::{
     path::PathBuf,
@@ -36,6 +37,8 @@ enum Suite {
     BigTable(big_table::Arguments),
     /// pgbench against Ashlar and against PostgreSQL with a synchronous standby, in turns
     Throughput(throughput::Arguments),
+    /// The transcripts in tests/transcripts/common against a real PostgreSQL
+    Transcripts(transcripts::Arguments),
     /// The bank workload under simulated faults, over a range of seeds
     Simulate {
         #[arg(long, default_value_t = 1)]
@@ -52,6 +55,7 @@ fn main() -> Result<()> {
         Suite::Install => clients::install(),
         Suite::BigTable(arguments) => big_table::run(&admin, &arguments),
         Suite::Throughput(arguments) => throughput::run(&admin, &arguments),
+        Suite::Transcripts(arguments) => transcripts::run(&arguments),
         Suite::Simulate { first, seeds } => simulate(first, seeds),
     }
 }

@@ -4,3 +4,6 @@ mod engine;
 mod faults;
 mod instance;
 mod protocol;
+mod sql_drivers;
+mod sql_limits;
+mod sql_transcripts;

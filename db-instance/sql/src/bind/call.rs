@@ -117,7 +117,9 @@ impl Binder<'_> {
             ("pg_typeof", 1) => Ok(Expr::constant(arguments[0].ty.oid(), Kind::RegType)),
             ("nextval", 1) => self.sequence_call(&arguments[0], Op::NextValue),
             ("currval", 1) => self.sequence_call(&arguments[0], Op::CurrentValue),
-            ("generate_series" | "unnest", _) => self.row_function_in_list(name, arguments),
+            ("generate_series" | "unnest" | "pg_sleep", _) => {
+                self.row_function_in_list(name, arguments)
+            }
             _ => self.function(name, arguments),
         }
     }
@@ -129,7 +131,7 @@ impl Binder<'_> {
         } else {
             function.result
         };
-        self.needs_catalog |= function.needs_catalog;
+        self.needs = self.needs.max(function.needs);
         self.volatile_calls += usize::from(function.volatile);
         let mut args = Vec::with_capacity(arguments.len());
         for (place, argument) in arguments.into_iter().enumerate() {
@@ -209,6 +211,15 @@ impl Binder<'_> {
             ("unnest", 1) if arguments[0].ty.array => {
                 let ty = arguments[0].ty.element();
                 Ok((Source::Unnest(arguments.remove(0)), ty))
+            }
+            ("pg_sleep", 1) => {
+                let seconds = self.coerce(
+                    arguments.remove(0),
+                    Kind::Float8.into(),
+                    Coercion::Implicit,
+                    |_| refusal,
+                )?;
+                Ok((Source::Sleep(seconds), Kind::Text.into()))
             }
             ("generate_series", 2 | 3) => {
                 let mut kinds = arguments

@@ -6,6 +6,7 @@ use super::scope::{Level, Relation, Scope, only, rename};
 use super::tree::{Expr, Join, Op, Output, Rel, Slot, Source};
 use super::{Binder, MAX_RELATIONS, undefined_table};
 use crate::error::{Result, SqlError, error};
+use crate::function::Needs;
 use crate::parse::ast::{self, Alias, From, JoinCondition, JoinKind, Name};
 use crate::types::Type;
 use crate::views::View;
@@ -194,7 +195,9 @@ impl Binder<'_> {
     fn view(&mut self, name: &Name) -> Result<(Rel, Vec<Output>)> {
         let view =
             View::find(name.schema.as_deref(), &name.name).ok_or_else(|| undefined_table(name))?;
-        self.needs_catalog |= view.name() != "dual";
+        if view.name() != "dual" {
+            self.needs = self.needs.max(Needs::Catalog);
+        }
         let columns: Vec<_> = view
             .columns()?
             .into_iter()
@@ -226,9 +229,10 @@ impl Binder<'_> {
         let (source, ty) = self.laterally(|binder| {
             let arguments = binder.exprs(arguments)?;
             match (name.schema.as_deref(), name.name.as_str()) {
-                (None | Some("pg_catalog"), function @ ("generate_series" | "unnest")) => {
-                    binder.row_function(function, arguments)
-                }
+                (
+                    None | Some("pg_catalog"),
+                    function @ ("generate_series" | "unnest" | "pg_sleep"),
+                ) => binder.row_function(function, arguments),
                 (None | Some("pg_catalog"), function) => {
                     let value = binder.apply(function, arguments)?;
                     Ok((Source::Values(vec![vec![value.clone()]]), value.ty))

@@ -20,6 +20,7 @@ use tree::{Action, Expr, Op, Output, Rel, RowSlots, Slot, Statement, Subquery};
 
 use crate::dictionary::{Object, SYS, Sequence, Table};
 use crate::error::{Result, SqlError, error};
+use crate::function::Needs;
 use crate::parse::ast::{self, Dml, Name};
 use crate::parse::{self, MAX_DEPTH};
 use crate::types::{Kind, Type};
@@ -55,7 +56,7 @@ pub struct Binder<'a> {
     references: Vec<Slot>,
     subqueries: Vec<Subquery<Rel>>,
     sequences: Vec<Arc<Sequence>>,
-    needs_catalog: bool,
+    needs: Needs,
     volatile_calls: usize,
     depth: usize,
     relations: usize,
@@ -80,7 +81,7 @@ pub fn attempt<T>(
         references: Vec::new(),
         subqueries: Vec::new(),
         sequences: Vec::new(),
-        needs_catalog: false,
+        needs: Needs::Nothing,
         volatile_calls: 0,
         depth: 0,
         relations: 0,
@@ -207,7 +208,7 @@ impl Binder<'_> {
                 .map(resolved)
                 .collect(),
             used: std::mem::take(&mut self.used),
-            needs_catalog: self.needs_catalog,
+            needs: self.needs,
             joins: self.relations > 1,
         }
     }

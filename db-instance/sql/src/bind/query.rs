@@ -1,5 +1,7 @@
 //! Queries: the select list, grouping, DISTINCT, ORDER BY, LIMIT, VALUES and set operations.
 
+use rustc_hash::FxHashSet;
+
 use super::expression::column_name;
 use super::group::Aggregates;
 use super::scope::{Level, Relation, Scope, missing_relation};
@@ -429,8 +431,14 @@ impl Binder<'_> {
             .into_iter()
             .zip(order)
             .filter(|(expr, _)| !expr.ty.is(Kind::Unknown));
-        let keys: Vec<_> = keys.map(|(expr, item)| (key(expr), item.order)).collect();
+        let mut seen = FxHashSet::default();
+        let keys: Vec<_> = keys
+            .map(|(expr, item)| (key(expr), item.order))
+            .filter(|(slot, _)| seen.insert(*slot))
+            .collect();
         let distinct_on: Vec<_> = projection.distinct_on.into_iter().map(key).collect();
+        kept.sort_unstable();
+        kept.dedup();
         let mut rel = rel.computing(assignments);
         if distinct {
             if keys.iter().any(|(slot, _)| !kept.contains(slot)) {
@@ -458,8 +466,6 @@ impl Binder<'_> {
                     .map(RowSlots::id)
                     .chain(distinct_on.iter().copied()),
             );
-            kept.sort_unstable();
-            kept.dedup();
             rel = Rel::Sort(Box::new(rel), Sorting { keys, kept });
         }
         if !distinct_on.is_empty() {

@@ -8,8 +8,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::dictionary::{Sequence, Table};
-use crate::function::Function;
 use crate::function::aggregate::Aggregate;
+use crate::function::{Function, Needs};
 use crate::parse::ast::{CopyFormat, JoinKind, SetOperator};
 use crate::types::key::Order;
 use crate::types::{Kind, Type, Value};
@@ -210,6 +210,8 @@ pub enum Source {
     /// Start, stop and step.
     Series(Vec<Expr>),
     Unnest(Expr),
+    /// One row, after this many seconds.
+    Sleep(Expr),
 }
 
 #[derive(Clone, Debug)]
@@ -390,7 +392,7 @@ pub struct Statement<R> {
     pub parameters: Vec<Type>,
     /// For each slot, whether anything reads it.
     pub used: Vec<bool>,
-    pub needs_catalog: bool,
+    pub needs: Needs,
     /// Whether it has several FROM items, so that the sizes of tables can matter.
     pub joins: bool,
 }

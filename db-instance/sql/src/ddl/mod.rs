@@ -84,8 +84,8 @@ impl Definer<'_> {
                 .create_tablespace(spec)
                 .await
                 .map(|()| "CREATE TABLESPACE"),
-            Ddl::AddDataFiles(name, files) => self
-                .add_data_files(name, files)
+            Ddl::AddDataFile(name, file) => self
+                .add_data_file(name, file)
                 .await
                 .map(|()| "ALTER TABLESPACE"),
             Ddl::DropTablespace {
@@ -256,12 +256,11 @@ impl Definer<'_> {
         &mut self,
         bind: impl Fn(&mut Binder<'_>) -> Result<Statement<Rel>>,
     ) -> Result<Execution> {
-        let plan = Arc::new(
-            plan::compile(&self.context.caller, self.transaction, None, None, bind).await?,
-        );
+        let plan =
+            Arc::new(plan::compile(&self.context.caller, self.transaction, None, &[], bind).await?);
         let context = self
             .context
-            .for_statement(self.transaction, plan.statement.needs_catalog)
+            .for_statement(self.transaction, plan.statement.needs)
             .await?;
         Ok(Execution::new(
             &plan,

@@ -98,15 +98,49 @@ impl Definer<'_> {
     }
 
     pub(super) async fn drop_sequence(&mut self, sequence: &Sequence) -> Result<()> {
-        if let Some(table) = &sequence.table {
+        let user = match &sequence.table {
+            None => self.table_drawing_from(sequence).await?,
+            owner => owner.clone(),
+        };
+        if let Some(table) = user {
             let name = &sequence.identity.name;
             return Err(error!(
                 DEPENDENT_OBJECTS,
-                "cannot drop sequence \"{name}\", which belongs to table \"{table}\""
-            ));
+                "cannot drop sequence \"{name}\", which table \"{table}\" uses"
+            )
+            .with_hint("Drop the table, or the default that uses the sequence, first."));
         }
         self.dictionary
             .erase(self.transaction, sequence.identity.id)
             .await
+    }
+
+    /// Whoever sets a default holds the sequences in it shared, so none is being set now.
+    async fn table_drawing_from(&mut self, sequence: &Sequence) -> Result<Option<String>> {
+        let calls = |default: &String| {
+            ["nextval", "currval"]
+                .iter()
+                .any(|call| default.to_lowercase().contains(call))
+        };
+        for table in self.dictionary.catalog(self.transaction).await?.tables {
+            if table
+                .columns
+                .iter()
+                .filter_map(|column| column.default.as_ref())
+                .any(calls)
+            {
+                let execution = self.execution(|binder| binder.revision(&table, 0)).await?;
+                if execution
+                    .plan()
+                    .statement
+                    .sequences
+                    .iter()
+                    .any(|used| used.identity.id == sequence.identity.id)
+                {
+                    return Ok(Some(table.name().to_owned()));
+                }
+            }
+        }
+        Ok(None)
     }
 }

@@ -20,21 +20,19 @@ impl Definer<'_> {
             .await?)
     }
 
-    pub(super) async fn add_data_files(
+    pub(super) async fn add_data_file(
         &mut self,
         tablespace: &str,
-        files: &[DataFileSpec],
+        file: &DataFileSpec,
     ) -> Result<()> {
         self.transaction
             .lock(tablespace_lock(tablespace), LockMode::Shared)
             .await?;
-        for file in files {
-            self.dictionary
-                .database
-                .add_data_file(tablespace, file.clone())
-                .await?;
-        }
-        Ok(())
+        Ok(self
+            .dictionary
+            .database
+            .add_data_file(tablespace, file.clone())
+            .await?)
     }
 
     pub(super) async fn create_rollback_segment(
@@ -54,13 +52,41 @@ impl Definer<'_> {
             .await?)
     }
 
-    /// Whatever can refuse the statement is checked before any contents go.
+    /// Segments are freed only by a commit, so the contents go first, in a transaction of their own.
     pub(super) async fn drop_tablespace(
         &mut self,
         name: &str,
         if_exists: bool,
         contents: bool,
     ) -> Result<()> {
+        let database = &self.dictionary.database;
+        if contents {
+            let mut transaction = database.begin(Isolation::ReadCommitted);
+            let mut first = Definer {
+                transaction: &mut transaction,
+                notices: self.notices,
+                ..*self
+            };
+            first.vacate(name, true).await?;
+            transaction.commit().await?;
+        }
+        if self.vacate(name, false).await? {
+            database.drop_tablespace(name).await?;
+        } else if if_exists {
+            self.notices.push(Notice::note(format!(
+                "tablespace \"{name}\" does not exist, skipping"
+            )));
+        } else {
+            return Err(error!(
+                UNDEFINED_OBJECT,
+                "tablespace \"{name}\" does not exist (ORA-00959)"
+            ));
+        }
+        Ok(())
+    }
+
+    /// Locks a tablespace, checks that it may be dropped, and then empties it if `allowed`. Says whether it exists.
+    async fn vacate(&mut self, name: &str, allowed: bool) -> Result<bool> {
         let database = &self.dictionary.database;
         if BUILT_IN.contains(&name) {
             return Err(error!(
@@ -71,23 +97,6 @@ impl Definer<'_> {
         self.transaction
             .lock(tablespace_lock(name), LockMode::Exclusive)
             .await?;
-        if database
-            .tablespaces()
-            .await?
-            .iter()
-            .all(|tablespace| tablespace.name != name)
-        {
-            if !if_exists {
-                return Err(error!(
-                    UNDEFINED_OBJECT,
-                    "tablespace \"{name}\" does not exist (ORA-00959)"
-                ));
-            }
-            self.notices.push(Notice::note(format!(
-                "tablespace \"{name}\" does not exist, skipping"
-            )));
-            return Ok(());
-        }
         if let Some(segment) = database
             .rollback_segments()
             .await?
@@ -99,16 +108,12 @@ impl Definer<'_> {
                 "tablespace \"{name}\" holds rollback segment \"{}\" (ORA-01548)", segment.name
             ));
         }
-        // The contents must be committed away first, while this statement's own transaction keeps the tablespace locked.
-        let mut transaction = database.begin(Isolation::ReadCommitted);
-        let mut inner = Definer {
-            transaction: &mut transaction,
-            notices: self.notices,
-            ..*self
-        };
-        inner.drop_contents(name, contents).await?;
-        transaction.commit().await?;
-        Ok(database.drop_tablespace(name).await?)
+        self.drop_contents(name, allowed).await?;
+        Ok(database
+            .tablespaces()
+            .await?
+            .iter()
+            .any(|tablespace| tablespace.name == name))
     }
 
     async fn drop_contents(&mut self, tablespace: &str, allowed: bool) -> Result<()> {

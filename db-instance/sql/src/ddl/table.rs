@@ -10,6 +10,7 @@ use crate::bind::tree::Action;
 use crate::bind::undefined_column;
 use crate::dictionary::{Check, Column, KeyConstraint, Object, Placement, Table};
 use crate::error::{Notice, Result, SqlError, error};
+use crate::function::MAX_VALUE_BYTES;
 use crate::parse::ast::{
     ColumnDefinition, Constraint, CreateTable, Name, Query, Storage, TableChange,
 };
@@ -41,6 +42,19 @@ fn add_column(table: &mut Table, column: Column) -> Result<()> {
         ));
     }
     table.columns.push(column);
+    if table
+        .columns
+        .iter()
+        .map(|column| column.ty.padding(""))
+        .sum::<usize>()
+        > MAX_VALUE_BYTES
+    {
+        return Err(error!(
+            LIMIT,
+            "the CHAR columns of a table can take at most {MAX_VALUE_BYTES} bytes together"
+        )
+        .with_hint("Use VARCHAR."));
+    }
     Ok(())
 }
 

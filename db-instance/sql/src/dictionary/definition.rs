@@ -144,6 +144,15 @@ impl Dictionary {
         Ok(catalog)
     }
 
+    /// Whether the rows that a snapshot sees have the table's columns, and obey their NOT NULL.
+    pub async fn had_columns(&self, snapshot: &Snapshot, table: &Table) -> Result<bool> {
+        let then = self
+            .describing(snapshot, Part::Columns, &[table.identity.id.into()])
+            .await?;
+        let obeyed = |(row, column): (&Vec<Value>, &Column)| row[6].is_true() || !column.not_null;
+        Ok(then.len() == table.columns.len() && then.iter().zip(&table.columns).all(obeyed))
+    }
+
     async fn describing(
         &self,
         snapshot: &Snapshot,

@@ -204,22 +204,24 @@ pub async fn open(database: &Database) -> Result<(Vec<Arc<Table>>, Transaction, 
     if fresh {
         anchors = create(database, &mut transaction, &root).await?;
     }
-    match anchors.get("format") {
-        Some((FORMAT, _)) => {}
-        Some((format, _)) => {
-            return Err(error!(
-                PREREQUISITE,
-                "the dictionary has format {format}, and this release reads format {FORMAT}"
-            )
-            .with_hint("Run the release that last wrote this database, or a newer one."));
-        }
-        None => return Err(SqlError::corrupt("the dictionary's format version")),
-    }
+    check_format(&anchors)?;
     let tables = LAYOUTS
         .iter()
         .chain([&ROOT])
         .map(|layout| layout.table(&anchors).map(Arc::new));
     Ok((tables.collect::<Result<_>>()?, transaction, fresh))
+}
+
+fn check_format(anchors: &Anchors) -> Result<()> {
+    match anchors.get("format") {
+        Some((FORMAT, _)) => Ok(()),
+        Some((format, _)) => Err(error!(
+            PREREQUISITE,
+            "the dictionary has format {format}, and this release reads format {FORMAT}"
+        )
+        .with_hint("Run the release that last wrote this database, or a newer one.")),
+        None => Err(SqlError::corrupt("the dictionary's format version")),
+    }
 }
 
 async fn create(
@@ -274,4 +276,19 @@ async fn create(
     }
     writer.finish(transaction, root).await?;
     Ok(anchors)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_unknown_format_is_refused_by_name() {
+        let check = |format| check_format(&Anchors::from([("format".to_owned(), (format, None))]));
+        assert!(check(1).is_ok());
+        assert_eq!(
+            check(2).unwrap_err().message(),
+            "the dictionary has format 2, and this release reads format 1"
+        );
+    }
 }

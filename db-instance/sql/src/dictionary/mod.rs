@@ -15,7 +15,7 @@ mod user;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ashlar_engine::{Database, LockMode, RowId, Snapshot, Transaction};
+use ashlar_engine::{Database, LockMode, RowId, Segment, Snapshot, Transaction};
 use layout::Part;
 pub use layout::{SYS, columns};
 use parking_lot::Mutex;
@@ -143,6 +143,14 @@ impl Dictionary {
             .lock(lock_key(owner, name), LockMode::Exclusive)
             .await?;
         self.read(transaction, owner, name).await
+    }
+
+    /// The size of a segment's extents; 0 if it has been dropped.
+    pub async fn segment_bytes(&self, segment: Segment) -> Result<u64> {
+        match self.database.extents(segment).await {
+            Err(ashlar_engine::Error::SegmentGone) => Ok(0),
+            extents => Ok(extents?.iter().map(|extent| extent.bytes).sum()),
+        }
     }
 
     fn part(&self, part: Part) -> &Table {

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::machine::{Halt, Machine, Step};
 use crate::bind::tree::{Comparison, Expr, Op, Slot};
 use crate::error::error;
-use crate::function::{Call, Function};
+use crate::function::{Call, Function, MAX_ROW_BYTES, check_row_size};
 use crate::types::{Value, cast};
 
 type Evaluated<'a> = Step<Cow<'a, Value>>;
@@ -58,8 +58,22 @@ impl Machine {
             Cow::Borrowed(value) => target.set(value),
             Cow::Owned(value) => target = value,
         });
+        // Only a value larger than its even share can take the slots past their limit.
+        let large = target.heap_bytes() * self.slots.len() > MAX_ROW_BYTES;
         self.slots[slot] = target;
+        if large {
+            check_row_size(self.slots.iter().map(Value::heap_bytes).sum())?;
+        }
         assigned
+    }
+
+    fn values<'a>(&'a self, exprs: &'a [Expr]) -> Step<Vec<Cow<'a, Value>>> {
+        let (mut values, mut bytes) = (Vec::with_capacity(exprs.len()), 0);
+        for expr in exprs {
+            bytes += values.push_mut(self.value(expr)?).footprint();
+            check_row_size(bytes)?;
+        }
+        Ok(values)
     }
 
     fn truth(&self, expr: &Expr) -> Step<Option<bool>> {
@@ -130,12 +144,11 @@ impl Machine {
                 self.case(Some((&*self.value(&args[0])?, *null_matches)), &args[1..])
             }
             Op::Coalesce | Op::Extreme(_) | Op::NullIf => self.choose(expr),
-            Op::Array => args
-                .iter()
-                .map(|item| self.value(item).map(Cow::into_owned))
-                .collect::<Step<_>>()
-                .map(Value::Array)
-                .map(owned),
+            Op::Array => self.values(args).map(|items| {
+                owned(Value::Array(
+                    items.into_iter().map(Cow::into_owned).collect(),
+                ))
+            }),
             Op::Subquery(id) => self.answer(*id, args),
             Op::NextValue(id) => self.sequence(*id, true).map(owned),
             Op::CurrentValue(id) => self.sequence(*id, false).map(owned),
@@ -168,10 +181,7 @@ impl Machine {
             [a, b] => run(&[&*self.value(a)?, &*self.value(b)?]),
             [a, b, c] => run(&[&*self.value(a)?, &*self.value(b)?, &*self.value(c)?]),
             _ => {
-                let values = args
-                    .iter()
-                    .map(|arg| self.value(arg))
-                    .collect::<Step<Vec<_>>>()?;
+                let values = self.values(args)?;
                 run(&values.iter().map(Cow::as_ref).collect::<Vec<_>>())
             }
         }

@@ -5,6 +5,7 @@
 //! provides what is needed and repeats the call. So no future is made, or boxed, for each row.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ashlar_engine::Snapshot;
 
@@ -24,6 +25,7 @@ pub enum Halt {
     Cursor(usize),
     Subquery(usize),
     Sequence(usize),
+    Sleep(Duration),
     Yield,
 }
 
@@ -196,6 +198,7 @@ impl Runner {
                     )
                     .await?;
                 }
+                Err(Halt::Sleep(time)) => Box::pin(tokio::time::sleep(time)).await,
                 Err(Halt::Yield) => tokio::task::yield_now().await,
             }
         }

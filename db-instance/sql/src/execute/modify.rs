@@ -319,8 +319,7 @@ async fn conflicting_row(
 ) -> Result<Option<(RowId, Vec<Value>)>> {
     for place in &conflict.arbiters {
         let (index, mut key) = (&row.table.indexes[*place], Vec::new());
-        if index.segment().created() <= snapshot.scn()
-            && index.key_of_values(values, &mut key) == KeyShape::Complete
+        if index.key_of_values(values, &mut key) == KeyShape::Complete
             && let Some(found) = store::lookup(snapshot, &row.table, index, key, 1)
                 .await?
                 .pop()

@@ -1,10 +1,11 @@
 //! Operators, and those of them that hold no rows.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::group::{Distinct, Group, Set};
 use super::join::{Hash, Loop};
-use super::machine::{Machine, Step};
+use super::machine::{Halt, Machine, Step};
 use super::scan::{IndexScan, TableScan, ViewScan};
 use super::sort::Sort;
 use crate::bind::tree::{Expr, Slot, Source};
@@ -176,7 +177,7 @@ impl Operator for Limit {
     }
 }
 
-/// VALUES, generate_series and unnest.
+/// VALUES, generate_series, unnest and pg_sleep.
 struct Generator {
     source: Arc<(Source, Vec<Slot>)>,
     position: usize,
@@ -229,6 +230,15 @@ impl Operator for Generator {
                 };
                 machine.slots[slots[0]] = std::mem::take(value);
             }
+            Source::Sleep(_) if self.position > 0 => return Ok(false),
+            Source::Sleep(seconds) if self.column == 0 => {
+                let seconds = machine.value(seconds)?.float().clamp(0.0, u32::MAX.into());
+                self.column = 1;
+                return Err(Halt::Sleep(
+                    Duration::try_from_secs_f64(seconds).unwrap_or_default(),
+                ));
+            }
+            Source::Sleep(_) => machine.slots[slots[0]].set_text(""),
             Source::View(_) => unreachable!("a view has an operator of its own"),
         }
         self.position += 1;

@@ -8,7 +8,7 @@ use super::machine::{Halt, Machine, Step};
 use super::operator::Operator;
 use crate::bind::tree::{Expr, RowSlots, Slot};
 use crate::dictionary::store::{IndexReader, KeyRange};
-use crate::error::{Result, SqlError, error};
+use crate::error::{Result, SqlError};
 use crate::function::Context;
 use crate::plan::node::{IndexAccess, Scan};
 use crate::types::key::{self, Order};
@@ -47,7 +47,7 @@ impl Cursor {
                 ended,
             } => {
                 let table = &plan.row.table;
-                check_age(&plan.row, snapshot)?;
+
                 let scan = scan.get_or_insert_with(|| snapshot.scan(table.segment()));
                 *ended = !scan
                     .next(rows)
@@ -61,7 +61,6 @@ impl Cursor {
                 reader,
                 found,
             } => {
-                check_age(&plan.row, snapshot)?;
                 *found = Some(
                     reader
                         .next(snapshot, &plan.row.table, &plan.row.table.indexes[*place])
@@ -86,15 +85,6 @@ impl Cursor {
         machine.cursors.push(self);
         machine.cursors.len() - 1
     }
-}
-
-fn check_age(row: &RowSlots, snapshot: &Snapshot) -> Result<()> {
-    if row.table.segment().created() > snapshot.scn() {
-        let name = row.table.name();
-        return Err(error!(SERIALIZATION, "table \"{name}\" was created or truncated after this transaction's snapshot (ORA-01466)")
-            .with_hint("Run the transaction again."));
-    }
-    Ok(())
 }
 
 pub fn row_id(slots: &[Value], row: &RowSlots) -> RowId {

@@ -114,7 +114,7 @@ impl Accumulator {
                 ]);
             }
             (_, state @ Value::Null) => {
-                grown = value.footprint() - size_of::<Value>();
+                grown = value.heap_bytes();
                 *state = value.clone();
             }
             (Aggregate::Least | Aggregate::Greatest, state) => {

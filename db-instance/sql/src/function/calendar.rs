@@ -164,6 +164,28 @@ pub static FUNCTIONS: &[Function] = &[
                 / DAY,
         )
     }),
+    function("age", &[TIMESTAMP, TIMESTAMP], INTERVAL, |c| {
+        age(c[0].timestamp(), c[1].timestamp())
+    }),
+    function("age", &[TIMESTAMPTZ, TIMESTAMPTZ], INTERVAL, |c| {
+        age(
+            datetime::to_local(c[0].timestamp(), c.zone())?,
+            datetime::to_local(c[1].timestamp(), c.zone())?,
+        )
+    }),
+    function("age", &[TIMESTAMPTZ], INTERVAL, |c| {
+        let today = truncate(
+            "day",
+            datetime::to_local(c.context.transaction_start, c.zone())?,
+        )?;
+        age(today, datetime::to_local(c[0].timestamp(), c.zone())?)
+    }),
+    function(
+        "months_between",
+        &[TIMESTAMP, TIMESTAMP],
+        NUMBER,
+        months_between,
+    ),
     function("last_day", &[TIMESTAMP], TIMESTAMP, |c| {
         Ok(Value::Timestamp(last_day(c[0].timestamp())))
     }),
@@ -229,6 +251,42 @@ fn add_days(start: &Value, days: Decimal) -> Result<Value> {
 fn last_day(micros: i64) -> i64 {
     let civil = datetime::to_civil(micros);
     micros + i64::from(civil.days_in_month() - civil.day()) * DAY
+}
+
+/// The months since year 0, and the time since the start of the month.
+fn split_month(local: i64) -> (i64, i64) {
+    let civil = datetime::to_civil(local);
+    (
+        i64::from(civil.year()) * 12 + i64::from(civil.month()),
+        i64::from(civil.day() - 1) * DAY + local.rem_euclid(DAY),
+    )
+}
+
+/// A month that is borrowed has the length of the earlier date's month.
+fn age(later: i64, earlier: i64) -> Result<Value> {
+    if later < earlier {
+        return Ok(age(earlier, later)?.interval().negated()?.into());
+    }
+    let ((months, rest), (first_month, first_rest)) = (split_month(later), split_month(earlier));
+    let borrowed = i64::from(rest < first_rest);
+    let rest = rest + borrowed * i64::from(datetime::to_civil(earlier).days_in_month()) * DAY;
+    Ok(Interval {
+        months: (months - first_month - borrowed) as i32,
+        ..Interval::between(rest, first_rest)
+    }
+    .into())
+}
+
+/// Whole for the same day of two months, or for their last days. Otherwise a month counts as 31 days.
+fn months_between(call: &Call<'_>) -> Result<Value> {
+    let times = [call[0].timestamp(), call[1].timestamp()];
+    let [(months, rest), (first_month, first_rest)] = times.map(split_month);
+    let whole = rest / DAY == first_rest / DAY || times.iter().all(|time| *time == last_day(*time));
+    let span = (months - first_month) * 31 * DAY + if whole { 0 } else { rest - first_rest };
+    Ok(Decimal::from(span)
+        .divided_by((31 * DAY).into())?
+        .trimmed()
+        .into())
 }
 
 fn unknown_unit(unit: &str) -> SqlError {

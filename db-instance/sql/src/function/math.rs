@@ -165,6 +165,25 @@ pub static FUNCTIONS: &[Function] = integers!(
     function("sin", &[FLOAT8], FLOAT8, |c| float(c, c[0].float().sin())),
     function("cos", &[FLOAT8], FLOAT8, |c| float(c, c[0].float().cos())),
     function("tan", &[FLOAT8], FLOAT8, |c| float(c, c[0].float().tan())),
+    function("asin", &[FLOAT8], FLOAT8, |c| float(
+        c,
+        unit_range(c[0].float())?.asin()
+    )),
+    function("acos", &[FLOAT8], FLOAT8, |c| float(
+        c,
+        unit_range(c[0].float())?.acos()
+    )),
+    function("bitand", &[INT8, INT8], INT8, |c| integer(c, |a, b| Some(
+        a & b
+    ))),
+    function("div", &[NUMBER, NUMBER], NUMBER, |c| {
+        let (dividend, divisor) = (c[0].number(), c[1].number());
+        Ok(dividend
+            .plus(dividend.remainder(divisor)?.negated())?
+            .divided_by(divisor)?
+            .round(0)?
+            .into())
+    }),
     function("atan", &[FLOAT8], FLOAT8, |c| float(c, c[0].float().atan())),
     function("atan2", &[FLOAT8, FLOAT8], FLOAT8, |c| float(
         c,
@@ -235,6 +254,14 @@ fn square_root(value: f64) -> Result<f64> {
         ))
     } else {
         Ok(value.sqrt())
+    }
+}
+
+fn unit_range(value: f64) -> Result<f64> {
+    if value.abs() > 1.0 {
+        Err(error!(OUT_OF_RANGE, "input is out of range"))
+    } else {
+        Ok(value)
     }
 }
 

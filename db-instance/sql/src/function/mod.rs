@@ -23,6 +23,8 @@ use crate::types::{Kind, TimeZone, Type, Value};
 
 /// The longest text or byte string that a function builds: the most that a row holds.
 pub const MAX_VALUE_BYTES: usize = 16 << 20;
+/// The most that the values of one row may take while a statement works on it or sends it.
+pub const MAX_ROW_BYTES: usize = 4 * MAX_VALUE_BYTES;
 
 const BOOL: Type = Type::of(Kind::Bool);
 const INT2: Type = Type::of(Kind::Int2);
@@ -44,6 +46,15 @@ pub const ANY: Type = Type::of(Kind::Unknown);
 /// Any array, passed as it is.
 pub const ANY_ARRAY: Type = ANY.in_array();
 
+/// What must be read before a statement starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Needs {
+    Nothing,
+    Catalog,
+    /// The catalog, and the size of every table and index.
+    Sizes,
+}
+
 /// What stays the same for a whole session.
 pub struct Caller {
     pub dictionary: Arc<Dictionary>,
@@ -62,23 +73,21 @@ pub struct Context {
     pub statement_start: i64,
     /// Empty unless the statement reads a system view or calls a function that needs it.
     pub catalog: Catalog,
+    /// By object id.
+    pub segment_bytes: FxHashMap<u32, u64>,
     pub patterns: pattern::Cache,
 }
 
 impl Context {
     /// A context like this one, with the catalog if that is needed.
-    pub async fn for_statement(
-        &self,
-        transaction: &mut Transaction,
-        needs_catalog: bool,
-    ) -> Result<Self> {
+    pub async fn for_statement(&self, transaction: &mut Transaction, needs: Needs) -> Result<Self> {
         let mut context = Self::new(
             self.caller.clone(),
             self.settings.clone(),
             self.transaction_start,
             self.statement_start,
         );
-        context.load_catalog(transaction, needs_catalog).await?;
+        context.load_catalog(transaction, needs).await?;
         Ok(context)
     }
 
@@ -94,6 +103,7 @@ impl Context {
             transaction_start,
             statement_start,
             catalog: Catalog::default(),
+            segment_bytes: FxHashMap::default(),
             patterns: Default::default(),
         }
     }
@@ -101,10 +111,27 @@ impl Context {
     pub async fn load_catalog(
         &mut self,
         transaction: &mut Transaction,
-        needed: bool,
+        needs: Needs,
     ) -> Result<()> {
-        if needed {
+        if needs >= Needs::Catalog {
             self.catalog = Box::pin(self.caller.dictionary.catalog(transaction)).await?;
+        }
+        if needs >= Needs::Sizes {
+            let tables = self
+                .catalog
+                .tables
+                .iter()
+                .map(|table| (table.identity.id, table.segment()));
+            let indexes = self
+                .catalog
+                .indexes()
+                .map(|(_, index)| (index.identity.id, index.segment()));
+            for (id, segment) in tables.chain(indexes).collect::<Vec<_>>() {
+                self.segment_bytes.insert(
+                    id,
+                    Box::pin(self.caller.dictionary.segment_bytes(segment)).await?,
+                );
+            }
         }
         Ok(())
     }
@@ -148,7 +175,7 @@ pub struct Function {
     pub strict: bool,
     /// Whether two calls in one statement may differ.
     pub volatile: bool,
-    pub needs_catalog: bool,
+    pub needs: Needs,
     pub run: fn(&Call<'_>) -> Result<Value>,
 }
 
@@ -172,7 +199,7 @@ const fn function(
         result,
         strict: true,
         volatile: false,
-        needs_catalog: false,
+        needs: Needs::Nothing,
         run,
     }
 }
@@ -190,6 +217,13 @@ impl Function {
         }
     }
 
+    const fn lenient(self) -> Self {
+        Self {
+            strict: false,
+            ..self
+        }
+    }
+
     const fn volatile(self) -> Self {
         Self {
             volatile: true,
@@ -199,7 +233,7 @@ impl Function {
 
     const fn with_catalog(self) -> Self {
         Self {
-            needs_catalog: true,
+            needs: Needs::Catalog,
             ..self
         }
     }
@@ -235,6 +269,17 @@ pub fn overloads(name: &str) -> &'static [&'static Function] {
         by_name
     });
     BY_NAME.get(name).map_or(&[], Vec::as_slice)
+}
+
+pub fn check_row_size(bytes: usize) -> Result<()> {
+    if bytes > MAX_ROW_BYTES {
+        return Err(error!(
+            LIMIT,
+            "the values of one row take more than {MAX_ROW_BYTES} bytes"
+        )
+        .with_hint("Handle fewer long values at once."));
+    }
+    Ok(())
 }
 
 /// Checks the size of a result before it is built.

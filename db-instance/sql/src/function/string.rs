@@ -81,6 +81,17 @@ pub static FUNCTIONS: &[Function] = &[
             .map_or(0, |at| c[0].text()[..at].chars().count() + 1)
             .into())
     }),
+    function("instr", &[TEXT, TEXT, INT4, INT4], INT4, occurrence).optional(1),
+    function("format", &[TEXT, ANY], TEXT, format)
+        .variadic()
+        .optional(1),
+    function("|| array_cat", &[TEXTS, TEXTS], TEXTS, |c| {
+        check_size(c[0].footprint() + c[1].footprint())?;
+        Ok((!c[0].is_null() || !c[1].is_null())
+            .then(|| Value::Array([c[0].array(), c[1].array()].concat()))
+            .into())
+    })
+    .lenient(),
     function("starts_with", &[TEXT, TEXT], BOOL, |c| {
         Ok(c[0].text().starts_with(c[1].text()).into())
     }),
@@ -127,7 +138,7 @@ pub static FUNCTIONS: &[Function] = &[
         Ok(quote_name(c[0].text()).into_owned().into())
     }),
     function("quote_literal", &[ANY], TEXT, |c| {
-        Ok(format!("'{}'", c[0].text().replace('\'', "''")).into())
+        Ok(quote_literal(c[0].text()).into())
     }),
     function("md5", &[TEXT], TEXT, |c| hex(&Md5::digest(c[0].text()))),
     function("md5", &[BYTES], TEXT, |c| hex(&Md5::digest(c[0].bytes()))),
@@ -267,6 +278,63 @@ fn split_part(call: &Call<'_>) -> Result<Value> {
         from_end => parts().count() as i64 + from_end,
     };
     Ok(parts().nth(place as usize).unwrap_or("").into())
+}
+
+/// Oracle's INSTR with a start, which counts from the end and searches backwards if it is negative.
+fn occurrence(call: &Call<'_>) -> Result<Value> {
+    let (text, wanted, start) = (call[0].text(), call[1].text(), call[2].int());
+    let skipped = usize::try_from(call.optional(3).map_or(1, Value::int) - 1).map_err(|_| {
+        error!(
+            BAD_PARAMETER,
+            "the occurrence must be 1 or more (ORA-01428)"
+        )
+    })?;
+    let (places, passed) = (
+        text.char_indices().map(|(at, _)| at),
+        start.unsigned_abs().saturating_sub(1) as usize,
+    );
+    let matches = |at: &usize| text[*at..].starts_with(wanted);
+    let found = match start {
+        0 => None,
+        1.. => places.skip(passed).filter(matches).nth(skipped),
+        _ => places.rev().skip(passed).filter(matches).nth(skipped),
+    };
+    Ok(found.map_or(0, |at| text[..at].chars().count() + 1).into())
+}
+
+fn quote_literal(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}
+
+fn format(call: &Call<'_>) -> Result<Value> {
+    let (mut template, mut arguments, mut result) = (
+        call[0].text().chars(),
+        call.arguments[1..].iter(),
+        String::new(),
+    );
+    while let Some(character) = template.next() {
+        let mut argument = || {
+            arguments
+                .next()
+                .ok_or_else(|| error!(BAD_PARAMETER, "too few arguments for format()"))
+        };
+        match (character == '%').then(|| template.next()) {
+            None | Some(Some('%')) => result.push(character),
+            Some(Some('s')) => result.push_str(argument()?.text()),
+            Some(Some('I')) => result.push_str(&quote_name(argument()?.text())),
+            Some(Some('L')) => match argument()? {
+                Value::Null => result.push_str("NULL"),
+                value => result.push_str(&quote_literal(value.text())),
+            },
+            _ => {
+                return Err(SqlError::unsupported(
+                    "a format specifier other than %s, %I, %L and %%",
+                ));
+            }
+        }
+        check_size(result.len())?;
+    }
+    Ok((!call[0].is_null()).then_some(result).into())
 }
 
 fn only_hex(call: &Call<'_>) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Functions that tell of the session and the catalog.
 
-use super::{BOOL, Call, Function, INT4, NAME, OID, TEXT, function};
+use super::{BOOL, Call, Function, INT4, INT8, NAME, NUMBER, Needs, OID, TEXT, function};
 use crate::dictionary::{Identity, Index, KeyConstraint, Table};
 use crate::error::{Result, error};
 use crate::parse::{self, quote_name};
@@ -47,10 +47,7 @@ pub static FUNCTIONS: &[Function] = &[
         Ok(c.context.caller.process_id.into())
     }),
     function("pg_is_in_recovery", &[], BOOL, |_| Ok(false.into())),
-    Function {
-        strict: false,
-        ..function("format_type", &[OID, INT4], TEXT, format_type)
-    },
+    function("format_type", &[OID, INT4], TEXT, format_type).lenient(),
     function("pg_type_is_visible", &[OID], BOOL, |c| {
         Ok(Type::from_oid(c[0].int() as u32).map(|_| true).into())
     }),
@@ -75,6 +72,17 @@ pub static FUNCTIONS: &[Function] = &[
     )
     .optional(1)
     .with_catalog(),
+    sizing("pg_relation_size pg_table_size", |c| {
+        Ok(size(c, true, false))
+    }),
+    sizing("pg_indexes_size", |c| Ok(size(c, false, true))),
+    sizing("pg_total_relation_size", |c| Ok(size(c, true, true))),
+    function("pg_size_pretty", &[NUMBER], TEXT, size_pretty),
+    function("pg_encoding_to_char", &[INT4], NAME, |c| {
+        Ok(if c[0].int() == 6 { "UTF8" } else { "" }.into())
+    }),
+    // A tablespace is in a disk group, and not in a folder.
+    function("pg_tablespace_location", &[OID], TEXT, |_| Ok("".into())),
     // The catalog holds expressions as text already.
     function(
         "pg_get_expr",
@@ -142,6 +150,40 @@ pub static FUNCTIONS: &[Function] = &[
     .with_catalog(),
     function("regnamespaceout", &[REGNAMESPACE], TEXT, schema_name).with_catalog(),
 ];
+
+const fn sizing(names: &'static str, run: fn(&Call<'_>) -> Result<Value>) -> Function {
+    Function {
+        needs: Needs::Sizes,
+        ..function(names, &[REGCLASS], INT8, run)
+    }
+}
+
+/// The bytes of a relation's own segment, of its indexes', or of both.
+fn size(call: &Call<'_>, own: bool, indexes: bool) -> Value {
+    let of_table = call
+        .context
+        .catalog
+        .indexes()
+        .filter(|(table, _)| indexes && is_argument(call, table.identity.id));
+    let ids = of_table
+        .map(|(_, index)| index.identity.id)
+        .chain(own.then_some(call[0].int() as u32));
+    let bytes: u64 = ids
+        .filter_map(|id| call.context.segment_bytes.get(&id))
+        .sum();
+    relation(call).map(|_| bytes as i64).into()
+}
+
+fn size_pretty(call: &Call<'_>) -> Result<Value> {
+    let mut amount = call[0].number().to_float();
+    for unit in ["bytes", "kB", "MB", "GB", "TB"] {
+        if amount.abs().round() < 10_240.0 {
+            return Ok(format!("{} {unit}", amount.round()).into());
+        }
+        amount /= 1024.0;
+    }
+    Ok(format!("{} PB", amount.round()).into())
+}
 
 fn user<'a>(call: &Call<'a>) -> &'a str {
     &call.context.caller.user

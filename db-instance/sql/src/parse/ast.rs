@@ -303,7 +303,7 @@ pub enum Ddl {
     },
     Truncate(Vec<Name>),
     CreateTablespace(TablespaceSpec),
-    AddDataFiles(String, Vec<DataFileSpec>),
+    AddDataFile(String, DataFileSpec),
     DropTablespace {
         name: String,
         if_exists: bool,

@@ -29,7 +29,11 @@ impl Parser<'_> {
             "create temporary tablespace" => self.tablespace(name, Contents::Temporary)?,
             "create undo tablespace" => self.tablespace(name, Contents::Undo)?,
             "alter tablespace" if self.eat_any(&["add datafile", "add tempfile"]).is_some() => {
-                Ddl::AddDataFiles(name, self.list(Self::data_file)?)
+                let file = self.data_file()?;
+                if self.sees(",") {
+                    return Err(self.unsupported("adding several data files in one statement"));
+                }
+                Ddl::AddDataFile(name, file)
             }
             "alter tablespace" => {
                 return Err(self.unsupported("ALTER TABLESPACE other than ADD DATAFILE"));

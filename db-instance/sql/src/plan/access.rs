@@ -178,10 +178,7 @@ impl Planner<'_> {
         order: &[(Slot, Order)],
     ) -> Option<(IndexAccess<&'e Expr>, f64)> {
         let indexes = row.table.indexes.iter().enumerate();
-        let usable = indexes.filter(|(_, index)| {
-            self.horizon
-                .is_none_or(|horizon| index.segment().created() <= horizon)
-        });
+        let usable = indexes.filter(|(_, index)| !self.hidden.contains(&index.segment()));
         let useful = usable
             .map(|(place, _)| IndexAccess::new(row, place, terms))
             .filter_map(|access| {
@@ -201,7 +198,7 @@ impl Planner<'_> {
     }
 
     pub(super) fn scan(
-        &mut self,
+        &self,
         row: RowSlots,
         terms: Vec<Expr>,
         order: &[(Slot, Order)],
@@ -213,11 +210,7 @@ impl Planner<'_> {
             .as_ref()
             .is_some_and(|access| access.gives_order(&row, order));
         let index = access.map(|access| access.cloned());
-        if let Some(access) = &index {
-            self.newest_index = self
-                .newest_index
-                .max(row.table.indexes[access.place].segment().created());
-        }
+
         let width = self.used[row.columns()]
             .iter()
             .rposition(|used| *used)
@@ -321,6 +314,7 @@ fn source_rows(source: &Source) -> f64 {
             }
             _ => DEFAULT_ROWS,
         },
+        Source::Sleep(_) => 1.0,
         Source::View(_) | Source::Unnest(_) => DEFAULT_ROWS,
     }
 }

@@ -108,7 +108,7 @@ impl Graph {
 }
 
 impl Planner<'_> {
-    pub(super) fn join(&mut self, join: Box<Join>, mut terms: Vec<Expr>) -> Node {
+    pub(super) fn join(&self, join: Box<Join>, mut terms: Vec<Expr>) -> Node {
         if join.kind != JoinKind::Inner || join.lateral {
             return self.fixed_join(join, terms);
         }
@@ -247,7 +247,7 @@ impl Planner<'_> {
         }
     }
 
-    fn build(&mut self, graph: Graph, order: &[(usize, Method)]) -> Node {
+    fn build(&self, graph: Graph, order: &[(usize, Method)]) -> Node {
         let (mut inputs, mut terms): (Vec<_>, _) =
             (graph.inputs.into_iter().map(Some).collect(), graph.terms);
         let (mut joined, mut slots) = (None, Vec::new());
@@ -277,7 +277,7 @@ impl Planner<'_> {
         joined.expect("a join has inputs")
     }
 
-    fn fixed_join(&mut self, mut join: Box<Join>, mut terms: Vec<Expr>) -> Node {
+    fn fixed_join(&self, mut join: Box<Join>, mut terms: Vec<Expr>) -> Node {
         let (left_slots, right_slots, mut on) =
             (outputs(&join.left), outputs(&join.right), Vec::new());
         join.condition

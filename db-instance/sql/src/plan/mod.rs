@@ -8,13 +8,13 @@ pub mod node;
 
 use std::sync::Arc;
 
-use ashlar_engine::{Scn, Transaction};
+use ashlar_engine::{Segment, Transaction};
 use node::Node;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::bind::tree::{Action, Expr, Rel, Slot, Statement, Subquery};
 use crate::bind::{self, Binder, Objects, Outcome};
-use crate::dictionary::{self, Object, SYS};
+use crate::dictionary::{self, Object, SYS, Table};
 use crate::error::Result;
 use crate::function::Caller;
 use crate::types::Type;
@@ -26,16 +26,16 @@ pub struct Plan {
     pub locks: Vec<u64>,
     /// The plan holds for as long as the database's DDL version is this.
     pub version: u64,
-    /// No older snapshot can read the indexes that it uses.
-    pub newest_index: Scn,
+    /// The tables that it names.
+    pub tables: Vec<Arc<Table>>,
 }
 
-/// Binds and plans, locking each name that comes up. With a `horizon`, it uses no index made later.
+/// Binds and plans, locking each name that comes up. It reads none of the `hidden` indexes.
 pub async fn compile(
     caller: &Caller,
     transaction: &mut Transaction,
     parameters: Option<&[Type]>,
-    horizon: Option<Scn>,
+    hidden: &[Segment],
     bind: impl Fn(&mut Binder<'_>) -> Result<Statement<Rel>>,
 ) -> Result<Plan> {
     let database = &caller.dictionary.database;
@@ -52,17 +52,26 @@ pub async fn compile(
             }
         }
     };
-    let mut table_bytes = FxHashMap::default();
-    if statement.joins {
-        for (_, object) in &objects {
-            if let Some(Object::Table(table)) = object {
-                let extents = Box::pin(database.extents(table.segment())).await?;
-                table_bytes.insert(
-                    table.identity.id,
-                    extents.iter().map(|extent| extent.bytes).sum(),
-                );
-            }
+    let table = |(_, object): &(_, Option<Object>)| {
+        if let Some(Object::Table(table)) = object {
+            Some(table.clone())
+        } else {
+            None
         }
+    };
+    let (tables, mut table_bytes) = (
+        objects.iter().filter_map(table).collect::<Vec<_>>(),
+        FxHashMap::default(),
+    );
+    for table in if statement.joins {
+        tables.as_slice()
+    } else {
+        &[]
+    } {
+        table_bytes.insert(
+            table.identity.id,
+            Box::pin(caller.dictionary.segment_bytes(table.segment())).await?,
+        );
     }
     let names = objects
         .iter()
@@ -81,21 +90,16 @@ pub async fn compile(
         sequences,
         parameters,
         used,
-        needs_catalog,
+        needs,
         joins,
     } = statement;
-    let mut planner = Planner {
+    let planner = Planner {
         used: &used,
         table_bytes,
-        horizon,
-        newest_index: Scn(0),
+        hidden,
     };
-    let mut plan = |rel| planner.plan(rel, Vec::new());
-    let (root, returning, on_conflict) = (
-        plan(root),
-        returning.map(&mut plan),
-        on_conflict.map(&mut plan),
-    );
+    let plan = |rel| planner.plan(rel, Vec::new());
+    let (root, returning, on_conflict) = (plan(root), returning.map(plan), on_conflict.map(plan));
     let subqueries = subqueries
         .into_iter()
         .map(|Subquery { root, form, outer }| Subquery {
@@ -104,7 +108,6 @@ pub async fn compile(
             outer,
         })
         .collect();
-    let newest_index = planner.newest_index;
     let statement = Statement {
         root,
         action,
@@ -115,14 +118,14 @@ pub async fn compile(
         sequences,
         parameters,
         used,
-        needs_catalog,
+        needs,
         joins,
     };
     Ok(Plan {
         statement,
         locks,
         version,
-        newest_index,
+        tables,
     })
 }
 
@@ -149,8 +152,7 @@ impl Plan {
 struct Planner<'a> {
     used: &'a [bool],
     table_bytes: FxHashMap<u32, u64>,
-    horizon: Option<Scn>,
-    newest_index: Scn,
+    hidden: &'a [Segment],
 }
 
 fn outputs(rel: &Rel) -> FxHashSet<Slot> {
@@ -172,13 +174,13 @@ fn assigns(assignments: &[(Slot, Expr)], slot: Slot) -> bool {
 
 impl Planner<'_> {
     /// Plans the rows of `rel` for which all `terms` hold. A slot that `rel` does not write counts as a constant.
-    fn plan(&mut self, rel: Rel, terms: Vec<Expr>) -> Node {
+    fn plan(&self, rel: Rel, terms: Vec<Expr>) -> Node {
         self.plan_ordered(rel, terms, &[]).0
     }
 
     /// Also says whether the rows happen to come in the wanted order.
     fn plan_ordered(
-        &mut self,
+        &self,
         rel: Rel,
         mut terms: Vec<Expr>,
         order: &[(Slot, Order)],
@@ -205,7 +207,7 @@ impl Planner<'_> {
         }
     }
 
-    fn plan_other(&mut self, rel: Rel, terms: Vec<Expr>) -> Node {
+    fn plan_other(&self, rel: Rel, terms: Vec<Expr>) -> Node {
         match rel {
             Rel::Source(source, slots) => Node::Source(Arc::new((source, slots))).filtered(terms),
             Rel::Group(input, grouping) => {

@@ -93,6 +93,7 @@ impl Node {
                 Source::Values(_) => ("Values".into(), &[]),
                 Source::View(view) => (format!("View {}", view.name()), &[]),
                 Source::Series(_) => ("Series".into(), &[]),
+                Source::Sleep(_) => ("Sleep".into(), &[]),
                 Source::Unnest(_) => ("Unnest".into(), &[]),
             },
             Self::Filter(input, _) | Self::Compute(input, _) => return input.explain(depth, lines),

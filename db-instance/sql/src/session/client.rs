@@ -5,6 +5,7 @@ use futures::future::BoxFuture;
 use crate::bind::tree::Output;
 use crate::error::{Notice, Result, error};
 use crate::execute::copy;
+use crate::function::check_row_size;
 use crate::parse::ast::CopyFormat;
 use crate::types::{TimeZone, Value, binary, text};
 
@@ -103,7 +104,7 @@ impl Encoder {
         slots: &[Value],
         codes: &[i16],
         zone: &TimeZone,
-    ) {
+    ) -> Result<()> {
         self.row.clear();
         for (place, output) in outputs.iter().enumerate() {
             let value = &slots[output.slot];
@@ -111,8 +112,10 @@ impl Encoder {
                 true => binary::write(value, output.ty, out),
                 false => text::write(value, output.ty, zone, out),
             });
+            check_row_size(self.row.len())?;
         }
         client.row(outputs.len() as u16, &self.row);
+        Ok(())
     }
 
     /// Without slots, the line of headings.
@@ -123,7 +126,7 @@ impl Encoder {
         slots: Option<&[Value]>,
         format: &CopyFormat,
         zone: &TimeZone,
-    ) {
+    ) -> Result<()> {
         self.row.clear();
         for (place, output) in outputs.iter().enumerate() {
             let value = slots.map(|slots| &slots[output.slot]);
@@ -138,9 +141,11 @@ impl Encoder {
                 (!value.is_some_and(Value::is_null)).then_some(&self.field),
                 &mut self.row,
             );
+            check_row_size(self.row.len())?;
         }
         self.row.push(b'\n');
         client.copy_out_data(&self.row);
+        Ok(())
     }
 
     /// Follows each row, so that a slow client holds the statement back.

@@ -162,7 +162,7 @@ impl Session {
             .collect::<Result<Vec<_>>>()?;
         let (outputs, plan) = match &statement {
             Some(Statement::Dml(dml)) => {
-                let plan = self.compile(dml, Some(&parameters), None).await?;
+                let plan = self.compile(dml, Some(&parameters), &[]).await?;
                 parameters.clone_from(&plan.statement.parameters);
                 (
                     plan_outputs(dml, &plan),
@@ -208,7 +208,7 @@ impl Session {
         if let Some(plan) = self.cached_plan(prepared).await? {
             return Ok(plan);
         }
-        let plan = Box::pin(self.compile(dml, Some(&prepared.parameters), None)).await?;
+        let plan = Box::pin(self.compile(dml, Some(&prepared.parameters), &[])).await?;
         let shape = |outputs: &Option<Vec<Output>>| {
             outputs
                 .as_ref()

@@ -4,12 +4,13 @@ use std::fmt::Write;
 use std::pin::pin;
 use std::sync::Arc;
 
-use ashlar_engine::Scn;
+use ashlar_engine::{Isolation, Segment, Snapshot};
 
 use super::command::text_outputs;
 use super::{Client, Flow, Loading, Session, client};
 use crate::bind::tree::{Action, Output};
-use crate::error::Result;
+use crate::dictionary::{Dictionary, Index, SYS};
+use crate::error::{Result, error};
 use crate::execute::Execution;
 use crate::execute::copy::Loader;
 use crate::parse::ast::{Dml, Statement};
@@ -44,16 +45,43 @@ pub fn explain_outputs() -> Vec<Output> {
     text_outputs(&["QUERY PLAN"])
 }
 
+/// The indexes of a plan's tables that an old snapshot must not read. Fails if it must not read a table.
+async fn newer_indexes(
+    dictionary: &Dictionary,
+    snapshot: &Snapshot,
+    plan: &Plan,
+) -> Result<Vec<Segment>> {
+    let mut newer = Vec::new();
+    for table in plan
+        .tables
+        .iter()
+        .filter(|table| table.identity.owner != SYS)
+    {
+        for segment in table.indexes.iter().map(Index::segment) {
+            newer.extend((!snapshot.sees(segment).await?).then_some(segment));
+        }
+        let needs_indexes = matches!(plan.statement.action, Action::Insert(_, Some(_)));
+        if needs_indexes && !newer.is_empty()
+            || !snapshot.sees(table.segment()).await?
+            || !dictionary.had_columns(snapshot, table).await?
+        {
+            return Err(error!(SERIALIZATION, "table \"{}\" was created, altered or truncated after this transaction's snapshot (ORA-01466)", table.name())
+                .with_hint("Run the transaction again."));
+        }
+    }
+    Ok(newer)
+}
+
 impl Session {
     pub(super) async fn compile(
         &mut self,
         dml: &Dml,
         parameters: Option<&[Type]>,
-        horizon: Option<Scn>,
+        hidden: &[Segment],
     ) -> Result<Arc<Plan>> {
         let caller = self.caller.clone();
         let transaction = self.work().transaction(&caller.dictionary.database);
-        plan::compile(&caller, transaction, parameters, horizon, |binder| {
+        plan::compile(&caller, transaction, parameters, hidden, |binder| {
             binder.statement(dml)
         })
         .await
@@ -73,7 +101,7 @@ impl Session {
         let (cancel, timeout) = (self.cancel.clone(), self.settings.statement_timeout);
         let work = pin!(async {
             let plan = if let Statement::Dml(dml) = statement {
-                Some(self.compile(dml, None, None).await?)
+                Some(self.compile(dml, None, &[]).await?)
             } else {
                 None
             };
@@ -121,18 +149,22 @@ impl Session {
             self.check_writable()?;
         }
         let mut context = self.context();
-        let work = self.work();
-        let transaction = work.transaction(&context.caller.dictionary.database);
+        let (work, dictionary) = (self.work(), &context.caller.dictionary);
+        let version = dictionary.database.ddl_version();
+        let after_ddl = *work.first_version.get_or_insert(version) != version;
+        let transaction = work.transaction(&dictionary.database);
         let (snapshot, savepoint) = (transaction.snapshot().await?, transaction.savepoint());
-        (work.queried, work.statement_start) = (true, plan.statement.writes().then_some(savepoint));
-        if plan.newest_index > snapshot.scn() {
-            plan =
-                Box::pin(self.compile(dml, Some(&plan.statement.parameters), Some(snapshot.scn())))
-                    .await?;
+        work.statement_start = plan.statement.writes().then_some(savepoint);
+        if after_ddl && work.isolation == Isolation::RepeatableRead {
+            let hidden = Box::pin(newer_indexes(dictionary, &snapshot, &plan)).await?;
+            if !hidden.is_empty() {
+                plan =
+                    Box::pin(self.compile(dml, Some(&plan.statement.parameters), &hidden)).await?;
+            }
         }
         let transaction = self.work().transaction(&context.caller.dictionary.database);
         context
-            .load_catalog(transaction, plan.statement.needs_catalog)
+            .load_catalog(transaction, plan.statement.needs)
             .await?;
         let mut execution = Box::new(Execution::new(&plan, parameters, context, snapshot));
         if plan.statement.writes() && !matches!(dml, Dml::CopyIn(..)) {
@@ -155,7 +187,7 @@ impl Session {
             Running::Listed(outputs, mut rows, tag) => {
                 for row in rows.by_ref().take(limit as usize) {
                     self.encoder
-                        .data_row(client, &outputs, &row, formats, &self.settings.zone);
+                        .data_row(client, &outputs, &row, formats, &self.settings.zone)?;
                 }
                 tag.clone_into(&mut self.tag);
                 return Ok(if rows.len() == 0 {
@@ -187,11 +219,12 @@ impl Session {
             Action::CopyOut(format) => {
                 client.copy_out_start(outputs.len() as u16);
                 if format.header {
-                    self.encoder.copy_line(client, outputs, None, format, zone);
+                    self.encoder
+                        .copy_line(client, outputs, None, format, zone)?;
                 }
                 while let Some(slots) = execution.next().await? {
                     self.encoder
-                        .copy_line(client, outputs, Some(slots), format, zone);
+                        .copy_line(client, outputs, Some(slots), format, zone)?;
                     self.encoder.pace(client).await?;
                     sent += 1;
                 }
@@ -201,7 +234,8 @@ impl Session {
                 while sent < limit
                     && let Some(slots) = execution.next().await?
                 {
-                    self.encoder.data_row(client, outputs, slots, formats, zone);
+                    self.encoder
+                        .data_row(client, outputs, slots, formats, zone)?;
                     self.encoder.pace(client).await?;
                     sent += 1;
                 }

@@ -30,8 +30,8 @@ pub struct Work {
     transaction: Option<Transaction>,
     pub isolation: Isolation,
     pub read_only: bool,
-    /// Whether a statement has read or written, after which the isolation level is fixed.
-    pub queried: bool,
+    /// The DDL version just before the first snapshot. From then on the isolation level is fixed.
+    pub first_version: Option<u64>,
     start: i64,
     marks: Vec<Mark>,
     /// Where the running statement began, if it changes anything.
@@ -68,7 +68,7 @@ impl Session {
             transaction: None,
             isolation: self.settings.isolation,
             read_only: self.settings.read_only,
-            queried: false,
+            first_version: None,
             start: datetime::from_system(self.caller.dictionary.database.env().wall()),
             marks: Vec::new(),
             statement_start: None,
@@ -140,7 +140,7 @@ impl Session {
     pub(super) async fn commit_before_ddl(&mut self, client: &mut dyn Client) -> Result<()> {
         self.portals.clear();
         let work = self.work();
-        (work.queried, work.statement_start) = (false, None);
+        (work.first_version, work.statement_start) = (None, None);
         work.marks.clear();
         work.settings_before = work.lasting_settings.clone();
         let Some(transaction) = work.transaction.take() else {
@@ -341,7 +341,7 @@ impl Session {
         let work = self.work();
         let changes = isolation.is_some_and(|isolation| isolation != work.isolation);
         if (changes || work.read_only && read_only == Some(false))
-            && (work.queried || !work.marks.is_empty())
+            && (work.first_version.is_some() || !work.marks.is_empty())
         {
             return Err(error!(
                 ACTIVE_TRANSACTION,

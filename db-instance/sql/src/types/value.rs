@@ -122,13 +122,16 @@ impl Value {
 
     /// About how much memory the value takes.
     pub fn footprint(&self) -> usize {
-        size_of::<Value>()
-            + match self {
-                Value::Text(text) => text.len(),
-                Value::Bytes(bytes) => bytes.len(),
-                Value::Array(items) => items.iter().map(Value::footprint).sum(),
-                _ => 0,
-            }
+        size_of::<Value>() + self.heap_bytes()
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Value::Text(text) => text.len(),
+            Value::Bytes(bytes) => bytes.len(),
+            Value::Array(items) => items.iter().map(Value::footprint).sum(),
+            _ => 0,
+        }
     }
 }
 

@@ -22,7 +22,7 @@ use row;
 
 /// What a view needs from the engine, beside the catalog.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-enum Needs {
+enum Depth {
     Catalog,
     Files,
     Extents,
@@ -33,7 +33,7 @@ struct Definition {
     name: &'static str,
     /// Names and types; a column without a type is text.
     columns: &'static str,
-    needs: Needs,
+    depth: Depth,
     rows: fn(&Facts<'_>) -> Rows,
 }
 
@@ -45,7 +45,7 @@ const fn view(
     Definition {
         name,
         columns,
-        needs: Needs::Catalog,
+        depth: Depth::Catalog,
         rows,
     }
 }
@@ -107,7 +107,7 @@ impl View {
 
     pub async fn rows(self, database: &Database, catalog: &Catalog, user: &str) -> Result<Rows> {
         let mut rows =
-            (self.definition.rows)(&Facts::gather(database, catalog, self.definition.needs).await?);
+            (self.definition.rows)(&Facts::gather(database, catalog, self.definition.depth).await?);
         if self.own {
             let user = shown(user);
             rows.retain_mut(|row| row.remove(0) == user);
@@ -140,7 +140,7 @@ fn shown(name: &str) -> Value {
 }
 
 impl<'a> Facts<'a> {
-    async fn gather(database: &'a Database, catalog: &'a Catalog, needs: Needs) -> Result<Self> {
+    async fn gather(database: &'a Database, catalog: &'a Catalog, depth: Depth) -> Result<Self> {
         let mut facts = Self {
             database,
             catalog,
@@ -149,12 +149,12 @@ impl<'a> Facts<'a> {
             rollback_segments: Vec::new(),
             segments: Vec::new(),
         };
-        if needs >= Needs::Files {
+        if depth >= Depth::Files {
             facts.tablespaces = database.tablespaces().await?;
             facts.files = database.data_files().await?;
             facts.rollback_segments = database.rollback_segments().await?;
         }
-        if needs >= Needs::Extents {
+        if depth >= Depth::Extents {
             for mut segment in facts.listed_segments() {
                 match database.extents(segment.segment).await {
                     Ok(extents) => segment.extents = extents,

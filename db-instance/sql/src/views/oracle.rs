@@ -2,7 +2,7 @@
 
 use ashlar_engine::{Allocation, Contents, DataFileInfo};
 
-use super::{Definition, Facts, Needs, Rows, SegmentFacts, row, shown, view};
+use super::{Definition, Depth, Facts, Rows, SegmentFacts, row, shown, view};
 use crate::dictionary::{Identity, KeyConstraint};
 use crate::types::datetime::SECOND;
 use crate::types::{Kind, Type, Value};
@@ -10,13 +10,13 @@ use crate::types::{Kind, Type, Value};
 const fn storage_view(
     name: &'static str,
     columns: &'static str,
-    needs: Needs,
+    depth: Depth,
     rows: fn(&Facts<'_>) -> Rows,
 ) -> Definition {
     Definition {
         name,
         columns,
-        needs,
+        depth,
         rows,
     }
 }
@@ -30,32 +30,32 @@ pub static VIEWS: &[Definition] = &[
         "dba_tablespaces",
         "tablespace_name, block_size number, initial_extent number, next_extent number, status, contents, \
          extent_management, allocation_type, segment_space_management",
-        Needs::Files,
+        Depth::Files,
         tablespaces,
     ),
-    storage_view("dba_data_files", FILE_COLUMNS, Needs::Files, |facts| {
+    storage_view("dba_data_files", FILE_COLUMNS, Depth::Files, |facts| {
         files(facts, false)
     }),
-    storage_view("dba_temp_files", FILE_COLUMNS, Needs::Files, |facts| {
+    storage_view("dba_temp_files", FILE_COLUMNS, Depth::Files, |facts| {
         files(facts, true)
     }),
     storage_view(
         "dba_segments",
         "owner, segment_name, partition_name, segment_type, tablespace_name, bytes number, blocks number, extents number",
-        Needs::Extents,
+        Depth::Extents,
         segments,
     ),
     storage_view(
         "dba_extents",
         "owner, segment_name, partition_name, segment_type, tablespace_name, extent_id number, file_id number, \
          block_id number, bytes number, blocks number",
-        Needs::Extents,
+        Depth::Extents,
         extents,
     ),
     storage_view(
         "dba_rollback_segs",
         "segment_name, owner, tablespace_name, segment_id number, status, instance_num number",
-        Needs::Files,
+        Depth::Files,
         rollback_segments,
     ),
     view(
@@ -120,7 +120,7 @@ pub static VIEWS: &[Definition] = &[
     view("v$database", "name, open_mode", |facts| {
         vec![row![shown(facts.database.name()), "READ WRITE"]]
     }),
-    storage_view("v$tablespace", "ts# number, name", Needs::Files, |facts| {
+    storage_view("v$tablespace", "ts# number, name", Depth::Files, |facts| {
         facts
             .tablespaces
             .iter()

@@ -3,7 +3,7 @@
 //! The catalogs of features that do not exist here, such as policies, are empty. The dictionary's own
 //! tables are left out, since clients take whatever is outside PostgreSQL's schemas for the user's.
 
-use super::{Definition, Facts, Needs, Rows, row, view};
+use super::{Definition, Depth, Facts, Rows, row, view};
 use crate::dictionary::{Column, Index, KeyConstraint, SYS, Table};
 use crate::parse::ast::ObjectKind;
 use crate::types::{KINDS, Kind, Type, Value};
@@ -74,30 +74,23 @@ pub static CATALOG: &[Definition] = &[
     }),
     view(
         "pg_roles",
-        "oid oid, rolname name, rolsuper bool, rolcanlogin bool",
-        |facts| {
-            facts
-                .catalog
-                .users
-                .iter()
-                .map(|user| row![user.id, user.name.as_str(), true, true])
-                .collect()
-        },
+        "oid oid, rolname name, rolsuper bool, rolinherit bool, rolcreaterole bool, rolcreatedb bool, \
+         rolcanlogin bool, rolreplication bool, rolbypassrls bool, rolconnlimit int4, rolvaliduntil timestamptz",
+        roles,
     ),
     view(
         "pg_database",
-        "oid oid, datname name, encoding int4, datcollate, datistemplate bool, datallowconn bool",
-        |facts| vec![row![1, facts.database.name(), 6, "C", false, true]],
+        "oid oid, datname name, datdba oid, encoding int4, datcollate, datctype, datlocprovider, \
+         daticulocale, datistemplate bool, datallowconn bool, datacl text[]",
+        database,
     ),
     Definition {
-        needs: Needs::Files,
-        ..view("pg_tablespace", "oid oid, spcname name", |facts| {
-            facts
-                .tablespaces
-                .iter()
-                .map(|tablespace| row![tablespace.number + 1, tablespace.name.as_str()])
-                .collect()
-        })
+        depth: Depth::Files,
+        ..view(
+            "pg_tablespace",
+            "oid oid, spcname name, spcowner oid",
+            tablespaces,
+        )
     },
     view(
         "pg_tables",
@@ -156,6 +149,7 @@ pub static CATALOG: &[Definition] = &[
             .collect()
         },
     ),
+    empty("pg_auth_members", "roleid oid, member oid"),
     empty("pg_collation", "oid oid, collname name, collnamespace oid"),
     empty(
         "pg_description",
@@ -260,6 +254,50 @@ fn column_numbers(index: &Index) -> Value {
             .map(|(column, _)| (column + 1).into())
             .collect(),
     )
+}
+
+fn administrator(facts: &Facts<'_>) -> Option<u32> {
+    facts.catalog.users.iter().map(|user| user.id).min()
+}
+
+fn roles(facts: &Facts<'_>) -> Rows {
+    let powers = row![
+        true,
+        true,
+        false,
+        false,
+        true,
+        false,
+        false,
+        -1,
+        Value::Null
+    ];
+    facts
+        .catalog
+        .users
+        .iter()
+        .map(|user| [row![user.id, user.name.as_str()], powers.clone()].concat())
+        .collect()
+}
+
+fn database(facts: &Facts<'_>) -> Rows {
+    let locale = row![6, "C", "C.UTF-8", "c", Value::Null];
+    vec![
+        [
+            row![1, facts.database.name(), administrator(facts)],
+            locale,
+            row![false, true, Value::Null],
+        ]
+        .concat(),
+    ]
+}
+
+fn tablespaces(facts: &Facts<'_>) -> Rows {
+    facts
+        .tablespaces
+        .iter()
+        .map(|space| row![space.number + 1, space.name.as_str(), administrator(facts)])
+        .collect()
 }
 
 fn classes(facts: &Facts<'_>) -> Rows {

@@ -370,7 +370,6 @@ fn a_snapshot_sees_a_segment_only_if_it_sees_the_commit_that_made_it() -> Result
         two.extents(segment).await?;
         let during = two.begin(Isolation::RepeatableRead).snapshot().await?;
         creator.commit().await?;
-        assert!(during.scn() >= segment.created());
         assert!(!during.sees(segment).await?);
         assert!(
             two.begin(Isolation::RepeatableRead)

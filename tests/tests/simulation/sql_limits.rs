@@ -1,0 +1,185 @@
+//! Statements at and past the limits. A test's thread has the same 2 MB stack as a server's worker.
+
+use anyhow::{Result, ensure};
+use ashlar_tests::{Random, integers, sim};
+
+use crate::protocol::sqlstate;
+
+/// Ways to nest: what comes first, the two halves that repeat, and what stands between them.
+const SHAPES: [[&str; 4]; 22] = [
+    ["select ", "(", "1", ")"],
+    ["select ", "", "1", " + 1"],
+    ["select ", "1 + (", "1", ")"],
+    ["select ", "not ", "true", ""],
+    ["select ", "abs(", "1", ")"],
+    ["select ", "coalesce(null, ", "1", ")"],
+    ["select ", "case when true then ", "1", " end"],
+    ["select ", "cast(", "n", " as int8)"],
+    ["select ", "true in (", "n = 1", ")"],
+    ["select ", "true = any(array[", "true", "])"],
+    ["select ", "true between false and (", "true", ")"],
+    ["select ", "(n = 1 and ", "true", ")"],
+    ["select ", "(select ", "n", ")"],
+    [
+        "select ",
+        "exists (select max(n) from t having ",
+        "true",
+        ")",
+    ],
+    [
+        "select ",
+        "true in (select true from t order by ",
+        "true",
+        ")",
+    ],
+    [
+        "",
+        "select distinct n + 1 as n from (",
+        "select n from t",
+        ") s group by n order by n limit 1",
+    ],
+    ["", "with w as (", "select n from t", ") select * from w"],
+    ["", "", "select n from t", " union select n from t"],
+    ["", "(", "select n from t", " order by 1) except select 2"],
+    [
+        "select 1 from ",
+        "",
+        "t",
+        " left join (select n from t) using (n)",
+    ],
+    ["select 1 from ", "(select 1 n) join ", "t", " using (n)"],
+    ["select 1 from ", "", "t", ", (select n from t)"],
+];
+
+#[test]
+fn nesting_ends_in_an_error_and_not_an_overflow() -> Result<()> {
+    sim::scenario(async |cluster| {
+        let client = cluster.connect(0).await?;
+        client
+            .batch_execute("create table t (n int primary key); insert into t values (1)")
+            .await?;
+        for [head, open, core, close] in SHAPES {
+            let tail = if head == "select " { " from t" } else { "" };
+            let nested = |depth: usize| {
+                format!(
+                    "{head}{}{core}{}{tail}",
+                    open.repeat(depth),
+                    close.repeat(depth)
+                )
+            };
+            // Bisect, so that the deepest statement that is allowed does run.
+            let (mut allowed, mut refused) = (0, 5000);
+            while allowed + 1 < refused {
+                let depth = (allowed + refused) / 2;
+                match client.batch_execute(&nested(depth)).await {
+                    Ok(()) => allowed = depth,
+                    Err(error) => {
+                        assert_eq!(sqlstate(Err::<(), _>(error)), "54001", "{}", nested(2));
+                        refused = depth;
+                    }
+                }
+            }
+            ensure!(
+                (20..260).contains(&allowed),
+                "{} nests {allowed} deep",
+                nested(2)
+            );
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn statements_that_multiply_themselves_are_refused_and_long_ones_are_not() -> Result<()> {
+    sim::scenario(async |cluster| {
+        let client = cluster.connect(0).await?;
+        let doubling: String = (1..60)
+            .map(|n| format!(", w{n} as (select 1 from w{0} a, w{0} b)", n - 1))
+            .collect();
+        let between = format!(
+            "select {}true{}",
+            "(".repeat(40),
+            " between false and true)".repeat(40)
+        );
+        for sql in [
+            format!("with w0 as (select 1){doubling} select * from w59"),
+            between,
+        ] {
+            assert_eq!(sqlstate(client.batch_execute(&sql).await), "54001");
+        }
+        let terms: String = (1..5000).map(|n| format!(" or n = {}", 2 * n)).collect();
+        assert_eq!(
+            integers(
+                &client,
+                &format!("select count(*) from generate_series(1, 10) n where false{terms}")
+            )
+            .await?,
+            [[5]]
+        );
+        let joins: String = (1..64)
+            .map(|n| format!(" join t t{n} on t{n}.id = t{}.next", n - 1))
+            .collect();
+        client
+            .batch_execute(
+                "create table t as select n id, n + 1 as next from generate_series(1, 70) n",
+            )
+            .await?;
+        assert_eq!(
+            integers(
+                &client,
+                &format!("select count(*), max(t63.id) from t t0{joins}")
+            )
+            .await?,
+            [[7, 70]]
+        );
+        Ok(())
+    })
+}
+
+/// Takes the queries of the transcripts apart, and puts the pieces together wrongly.
+#[test]
+fn mangled_statements_get_an_answer_or_an_error() -> Result<()> {
+    let mut statements = Vec::new();
+    for name in ["queries", "changes", "text", "datetime", "numbers"] {
+        let text = std::fs::read_to_string(
+            ashlar_tests::transcript::folder().join(format!("common/{name}.txt")),
+        )?;
+        statements.extend(
+            text.lines()
+                .filter_map(|line| line.strip_prefix("> "))
+                .map(str::to_owned),
+        );
+    }
+    sim::scenario(async move |cluster| {
+        let (client, random) = (
+            cluster.connect(0).await?,
+            Random::new(sim::chosen_seed().unwrap_or(1)),
+        );
+        for setup in statements
+            .iter()
+            .filter(|sql| sql.starts_with("create") || sql.starts_with("insert"))
+        {
+            client.batch_execute(setup).await.ok();
+        }
+        let split = |sql| str::split_inclusive(sql, [' ', '(', ',']).collect::<Vec<_>>();
+        let pieces: Vec<_> = statements
+            .iter()
+            .flat_map(|sql| split(sql))
+            .filter(|piece| !piece.contains("000"))
+            .collect();
+        for _ in 0..3000 {
+            let mut words = split(&statements[random.index(statements.len())]);
+            let place = random.index(words.len());
+            words[place] = pieces[random.index(pieces.len())];
+            let sql = words.concat();
+            if let Err(error) = client.batch_execute(&sql).await {
+                let state = sqlstate(Err::<(), _>(error));
+                ensure!(
+                    state.len() == 5 && !state.starts_with("XX"),
+                    "{sql}: {state}"
+                );
+            }
+        }
+        Ok(())
+    })
+}
