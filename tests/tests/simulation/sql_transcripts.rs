@@ -37,5 +37,5 @@ macro_rules! transcripts {
     };
 }
 
-transcripts!(common: changes, copy, datetime, definitions, numbers, queries, read_committed, repeatable_read, text, transactions);
+transcripts!(common: changes, copy, datetime, definitions, numbers, queries, read_committed, repeatable_read, text, transactions, volatile);
 transcripts!(ashlar: dialect, memory, plans, storage, transactions, unsupported);

@@ -303,6 +303,7 @@ impl Binder<'_> {
         bind: impl FnOnce(&mut Self) -> Result<(Rel, Yield, Type)>,
     ) -> Result<Expr> {
         let (own, start) = (self.used.len(), self.references.len());
+        let volatile_calls = self.volatile_calls;
         let (rel, form, ty) = bind(self)?;
         let mut outer: Vec<_> = self.references[start..]
             .iter()
@@ -315,12 +316,16 @@ impl Binder<'_> {
             .iter()
             .map(|slot| Expr::slot(*slot, Kind::Unknown))
             .collect();
+        let op = Op::Subquery {
+            id: self.subqueries.len(),
+            volatile: !outer.is_empty() && self.volatile_calls > volatile_calls,
+        };
         self.subqueries.push(Subquery {
             root: rel,
             form,
             outer,
         });
-        Ok(Expr::new(Op::Subquery(self.subqueries.len() - 1), args, ty))
+        Ok(Expr::new(op, args, ty))
     }
 
     fn one_column(&mut self, query: &ast::Query) -> Result<(Rel, Expr)> {

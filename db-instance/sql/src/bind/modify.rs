@@ -75,7 +75,7 @@ impl Binder<'_> {
         );
         let (expr, _) = self.within(level, bind).map_err(SqlError::unplaced)?;
         (self.levels, self.parameters) = (levels, parameters);
-        if expr.any(&mut |expr| matches!(expr.op, Op::Subquery(_))) {
+        if expr.any(&mut |expr| matches!(expr.op, Op::Subquery { .. })) {
             return Err(SqlError::unsupported(format_args!(
                 "a subquery in {clause}"
             )));

@@ -60,8 +60,12 @@ pub enum Op {
         column: Option<String>,
     },
     Call(&'static Function),
-    /// The arguments are the outer slots that the subquery reads.
-    Subquery(usize),
+    /// The arguments are the outer slots that the subquery reads. It is volatile, and so runs for each
+    /// evaluation, if it reads some and calls a volatile function.
+    Subquery {
+        id: usize,
+        volatile: bool,
+    },
     /// By the sequence's place in [`Statement::sequences`].
     NextValue(usize),
     CurrentValue(usize),
@@ -159,6 +163,7 @@ impl Expr {
     pub fn is_volatile(&self) -> bool {
         self.any(&mut |expr| match expr.op {
             Op::Call(function) => function.volatile,
+            Op::Subquery { volatile, .. } => volatile,
             Op::NextValue(_) | Op::CurrentValue(_) => true,
             _ => false,
         })

@@ -1,4 +1,7 @@
 //! Computes expressions, with SQL's three-valued logic. It borrows a value wherever it can.
+//!
+//! An evaluation that halts is begun again. What its volatile calls gave is kept in [`Draws`] until
+//! it is complete, so that each of them runs once. All evaluation goes through [`Machine::whole`].
 
 use std::borrow::Cow;
 
@@ -31,9 +34,54 @@ fn fold(decisive: bool, terms: impl Iterator<Item = Step<Option<bool>>>) -> Step
     Ok(result)
 }
 
+/// The results of the volatile calls of one evaluation, in order.
+#[derive(Default)]
+pub struct Draws {
+    values: Vec<Value>,
+    /// How many of them the present attempt has passed.
+    used: usize,
+}
+
+impl Draws {
+    /// Gives a result to the call at which the evaluation halted.
+    pub fn supply(&mut self, value: Value) {
+        self.values.push(value);
+    }
+}
+
 impl Machine {
+    /// One attempt at an evaluation. One that draws nothing may come between the attempts of another.
     #[inline]
-    pub fn value<'a>(&'a self, expr: &'a Expr) -> Evaluated<'a> {
+    fn whole<T>(&self, attempt: impl FnOnce() -> Step<T>) -> Step<T> {
+        let outcome = attempt();
+        let mut draws = self.draws.borrow_mut();
+        if std::mem::take(&mut draws.used) > 0 && outcome.is_ok() {
+            draws.values.clear();
+        }
+        outcome
+    }
+
+    /// What an earlier attempt got at this point, or else the result of `call`, which evaluates nothing.
+    fn draw(&self, call: impl FnOnce() -> Step<Value>) -> Step<Value> {
+        let draws = &mut *self.draws.borrow_mut();
+        if draws.used == draws.values.len() {
+            draws.supply(call()?);
+        }
+        draws.used += 1;
+        Ok(draws.values[draws.used - 1].clone())
+    }
+
+    /// For a caller that does not ask again once it has the value, unless the expression is not volatile.
+    pub fn evaluate<'a>(&'a self, expr: &'a Expr) -> Evaluated<'a> {
+        self.whole(|| self.value(expr))
+    }
+
+    pub fn evaluate_all<'a>(&'a self, exprs: &'a [Expr]) -> Step<Vec<Cow<'a, Value>>> {
+        self.whole(|| self.values(exprs))
+    }
+
+    #[inline]
+    fn value<'a>(&'a self, expr: &'a Expr) -> Evaluated<'a> {
         match &expr.op {
             Op::Slot(slot) => Ok(Cow::Borrowed(&self.slots[*slot])),
             Op::Const(value) => Ok(Cow::Borrowed(value)),
@@ -43,18 +91,20 @@ impl Machine {
     }
 
     pub fn all_hold(&self, terms: &[Expr]) -> Step<bool> {
-        for term in terms {
-            if self.truth(term)? != Some(true) {
-                return Ok(false);
+        self.whole(|| {
+            for term in terms {
+                if self.truth(term)? != Some(true) {
+                    return Ok(false);
+                }
             }
-        }
-        Ok(true)
+            Ok(true)
+        })
     }
 
     /// Computes into a slot, reusing its buffer.
     pub fn assign(&mut self, slot: Slot, expr: &Expr) -> Step<()> {
         let mut target = std::mem::take(&mut self.slots[slot]);
-        let assigned = self.value(expr).map(|value| match value {
+        let assigned = self.evaluate(expr).map(|value| match value {
             Cow::Borrowed(value) => target.set(value),
             Cow::Owned(value) => target = value,
         });
@@ -149,9 +199,15 @@ impl Machine {
                     items.into_iter().map(Cow::into_owned).collect(),
                 ))
             }),
-            Op::Subquery(id) => self.answer(*id, args),
-            Op::NextValue(id) => self.sequence(*id, true).map(owned),
-            Op::CurrentValue(id) => self.sequence(*id, false).map(owned),
+            Op::Subquery {
+                id,
+                volatile: false,
+            } => self.answer(*id, args),
+            &Op::Subquery { id, volatile } => self
+                .draw(|| Err(Halt::Subquery { id, volatile }))
+                .map(owned),
+            Op::NextValue(id) => self.draw(|| self.sequence(*id, true)).map(owned),
+            Op::CurrentValue(id) => self.draw(|| self.sequence(*id, false)).map(owned),
             Op::Slot(_) | Op::Const(_) | Op::Parameter(_) => self.value(expr),
             Op::And
             | Op::Or
@@ -169,12 +225,17 @@ impl Machine {
             if function.strict && arguments.iter().any(|argument| argument.is_null()) {
                 return Ok(Value::Null);
             }
-            (function.run)(&Call {
+            let call = Call {
                 arguments,
                 result: function.result,
                 context: &self.context,
-            })
-            .map_err(Halt::Error)
+            };
+            let run = || (function.run)(&call).map_err(Halt::Error);
+            if function.volatile {
+                self.draw(run)
+            } else {
+                run()
+            }
         };
         match args {
             [a] => run(&[&*self.value(a)?]),
@@ -264,10 +325,13 @@ impl Machine {
             .value
             .as_ref()
             .filter(|_| outer.iter().zip(&answer.outer).all(unchanged));
-        value.map(Cow::Borrowed).ok_or(Halt::Subquery(id))
+        value.map(Cow::Borrowed).ok_or(Halt::Subquery {
+            id,
+            volatile: false,
+        })
     }
 
-    fn sequence(&self, id: usize, advance: bool) -> Step<i64> {
+    fn sequence(&self, id: usize, advance: bool) -> Step<Value> {
         let (caller, sequence) = (&self.context.caller, &self.plan.statement.sequences[id]);
         let mut drawn = caller.sequence_values.lock();
         if advance {
@@ -288,7 +352,7 @@ impl Machine {
         };
         Ok(drawn
             .get(&sequence.identity.id)
-            .copied()
+            .map(|value| Value::Int(*value))
             .ok_or_else(undefined)?)
     }
 }

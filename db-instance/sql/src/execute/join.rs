@@ -94,7 +94,7 @@ pub struct Hash {
 fn join_key(machine: &Machine, exprs: &[Expr], out: &mut Vec<u8>) -> Step<bool> {
     out.clear();
     for expr in exprs {
-        let value = machine.value(expr)?;
+        let value = machine.evaluate(expr)?;
         if value.is_null() {
             return Ok(false);
         }

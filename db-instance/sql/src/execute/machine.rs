@@ -4,11 +4,13 @@
 //! what it needs, having left its state such that the same call can be made again. [`Runner::pull`]
 //! provides what is needed and repeats the call. So no future is made, or boxed, for each row.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ashlar_engine::Snapshot;
 
+use super::evaluate::Draws;
 use super::operator::{self, Operator};
 use super::scan::Cursor;
 use crate::bind::tree::{Slot, Yield};
@@ -23,7 +25,11 @@ const ROWS_PER_TURN: u32 = 1024;
 pub enum Halt {
     Error(SqlError),
     Cursor(usize),
-    Subquery(usize),
+    /// A volatile one's value goes to the evaluation that halted, and any other's to its [`Answer`].
+    Subquery {
+        id: usize,
+        volatile: bool,
+    },
     Sequence(usize),
     Sleep(Duration),
     Yield,
@@ -57,6 +63,7 @@ pub struct Machine {
     pub snapshot: Snapshot,
     pub cursors: Vec<Cursor>,
     pub answers: Vec<Answer>,
+    pub draws: RefCell<Draws>,
     memory_bytes: usize,
     rows: u32,
 }
@@ -126,11 +133,21 @@ impl Machine {
     }
 }
 
+/// A subquery under way.
+struct Running {
+    id: usize,
+    volatile: bool,
+    /// Its values so far.
+    values: Vec<Value>,
+    /// Those of the evaluation that waits for it.
+    draws: Draws,
+}
+
 pub struct Runner {
     pub machine: Machine,
     subqueries: Vec<Box<dyn Operator>>,
-    /// The subqueries under way, innermost last, each with its values so far.
-    running: Vec<(usize, Vec<Value>)>,
+    /// Innermost last.
+    running: Vec<Running>,
 }
 
 impl Runner {
@@ -153,6 +170,7 @@ impl Runner {
                 .iter()
                 .map(|_| Answer::default())
                 .collect(),
+            draws: RefCell::default(),
             memory_bytes: 0,
             rows: 0,
         };
@@ -171,6 +189,7 @@ impl Runner {
     /// Leaves the operator's next row in the slots, or returns false.
     pub async fn pull(&mut self, operator: &mut dyn Operator) -> Result<bool> {
         self.running.clear();
+        *self.machine.draws.get_mut() = Draws::default();
         loop {
             let step = if self.running.is_empty() {
                 operator.next(&mut self.machine).map(Some)
@@ -187,7 +206,7 @@ impl Runner {
                         .advance(&machine.snapshot, &machine.context)
                         .await?
                 }
-                Err(Halt::Subquery(id)) => self.begin(id),
+                Err(Halt::Subquery { id, volatile }) => self.begin(id, volatile),
                 Err(Halt::Sequence(id)) => {
                     Box::pin(
                         machine
@@ -210,7 +229,7 @@ impl Runner {
         self.pull(operator).await
     }
 
-    fn begin(&mut self, id: usize) {
+    fn begin(&mut self, id: usize, volatile: bool) {
         let machine = &mut self.machine;
         let (answer, outer) = (
             &mut machine.answers[id],
@@ -225,12 +244,26 @@ impl Runner {
             .for_each(|(value, slot)| value.set(&machine.slots[*slot]));
         machine.memory_bytes -= std::mem::take(&mut answer.held.0);
         self.subqueries[id].open(machine);
-        self.running.push((id, Vec::new()));
+        self.running.push(Running {
+            id,
+            volatile,
+            values: Vec::new(),
+            draws: machine.draws.take(),
+        });
     }
 
     /// Carries the innermost subquery on to its end.
     fn resume(&mut self) -> Step<()> {
-        let (machine, Some((id, values))) = (&mut self.machine, self.running.last_mut()) else {
+        let (
+            machine,
+            Some(Running {
+                id,
+                volatile,
+                values,
+                draws,
+            }),
+        ) = (&mut self.machine, self.running.last_mut())
+        else {
             return Ok(());
         };
         let (operator, form) = (
@@ -266,7 +299,12 @@ impl Runner {
                 Value::Array(std::mem::take(values))
             }
         };
-        machine.answers[*id].value = Some(value);
+        if *volatile {
+            draws.supply(value);
+        } else {
+            machine.answers[*id].value = Some(value);
+        }
+        std::mem::swap(machine.draws.get_mut(), draws);
         self.running.pop();
         Ok(())
     }

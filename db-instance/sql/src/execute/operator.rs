@@ -1,5 +1,6 @@
 //! Operators, and those of them that hold no rows.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -140,8 +141,9 @@ impl Operator for Compute {
 }
 
 /// How many rows to skip, and how many to give.
-pub fn limit_counts(machine: &Machine, [offset, limit]: &[Expr; 2]) -> Step<[u64; 2]> {
-    let (offset, limit) = (machine.value(offset)?.int(), machine.value(limit)?);
+pub fn limit_counts(machine: &Machine, counts: &[Expr; 2]) -> Step<[u64; 2]> {
+    let counts = machine.evaluate_all(counts)?;
+    let (offset, limit) = (counts[0].int(), &counts[1]);
     let offset =
         u64::try_from(offset).map_err(|_| error!(BAD_OFFSET, "OFFSET must not be negative"))?;
     let count =
@@ -207,10 +209,11 @@ impl Operator for Generator {
             }
             Source::Series(arguments) => {
                 if self.position == 0 {
-                    self.state = arguments
-                        .iter()
-                        .map(|argument| Ok(machine.value(argument)?.into_owned()))
-                        .collect::<Step<_>>()?;
+                    self.state = machine
+                        .evaluate_all(arguments)?
+                        .into_iter()
+                        .map(Cow::into_owned)
+                        .collect();
                 }
                 let zone = arguments[0]
                     .ty
@@ -223,7 +226,7 @@ impl Operator for Generator {
             }
             Source::Unnest(array) => {
                 if self.position == 0 {
-                    self.state = machine.value(array)?.array().to_vec();
+                    self.state = machine.evaluate(array)?.array().to_vec();
                 }
                 let Some(value) = self.state.get_mut(self.position) else {
                     return Ok(false);
@@ -232,7 +235,10 @@ impl Operator for Generator {
             }
             Source::Sleep(_) if self.position > 0 => return Ok(false),
             Source::Sleep(seconds) if self.column == 0 => {
-                let seconds = machine.value(seconds)?.float().clamp(0.0, u32::MAX.into());
+                let seconds = machine
+                    .evaluate(seconds)?
+                    .float()
+                    .clamp(0.0, u32::MAX.into());
                 self.column = 1;
                 return Err(Halt::Sleep(
                     Duration::try_from_secs_f64(seconds).unwrap_or_default(),

@@ -228,7 +228,7 @@ impl IndexScan {
         let columns = &self.plan.row.table.indexes[*place].columns;
         let present = |expr: &'_ Expr| {
             machine
-                .value(expr)
+                .evaluate(expr)
                 .map(|value| value.into_owned())
                 .map(|value| (!value.is_null()).then_some(value))
         };
@@ -244,7 +244,7 @@ impl IndexScan {
             .is_some_and(|(_, descending)| *descending);
         if let Some(array) = among {
             self.among = machine
-                .value(array)?
+                .evaluate(array)?
                 .array()
                 .iter()
                 .filter(|value| !value.is_null())
