@@ -1,7 +1,9 @@
 //! CREATE and DROP SEQUENCE, and the sequences behind SERIAL and identity columns.
 
+use ashlar_engine::Rows;
+
 use super::Definer;
-use crate::dictionary::{Column, Sequence, Table};
+use crate::dictionary::{Column, Object, Sequence, Table};
 use crate::error::{Result, error};
 use crate::parse::ast::{Name, SequenceOptions};
 use crate::parse::quote_name;
@@ -48,6 +50,29 @@ impl Definer<'_> {
             quote_name(&name).replace('\'', "''")
         ));
         column.sequence = Some(name);
+        Ok(())
+    }
+
+    /// Gives the sequences of new columns a value for each row that is there.
+    pub(super) async fn prime_sequences(&mut self, table: &Table, added: &[Column]) -> Result<()> {
+        if added.iter().all(|column| column.sequence.is_none()) {
+            return Ok(());
+        }
+        let mut scan = self.transaction.snapshot().await?.scan(table.segment());
+        let (mut rows, mut count) = (Rows::default(), 0);
+        while scan.next(&mut rows).await? {
+            count += rows.len() as i64;
+        }
+        for column in added {
+            if let Some(name) = &column.sequence
+                && count > 0
+                && let Some(Object::Sequence(sequence)) = self.claim(name).await?
+            {
+                self.dictionary
+                    .reserve_first_values(self.transaction, &sequence, count)
+                    .await?;
+            }
+        }
         Ok(())
     }
 

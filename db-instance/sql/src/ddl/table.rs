@@ -146,10 +146,18 @@ impl Definer<'_> {
                 add_column(&mut table, column)?;
             }
         }
+        let kept = old.columns.len();
+        // The rows that are there get the defaults that the columns were added with.
+        let added = table.columns[kept..].to_vec();
         for change in changes {
             keys.extend(self.change_rule(&mut table, change).await?);
         }
-        let kept = old.columns.len();
+        for key in &keys {
+            for (column, _) in &key.columns {
+                column_named(&mut table, column)?.not_null |=
+                    key.constraint == Some(KeyConstraint::Primary);
+            }
+        }
         let was_nullable =
             |place: usize| old.columns.get(place).is_none_or(|column| !column.not_null);
         let stricter = table
@@ -161,14 +169,21 @@ impl Definer<'_> {
                 .checks
                 .iter()
                 .any(|check| old.checks.iter().all(|known| known.id != check.id));
-        let revised = Arc::new(table.clone());
+        let mut revised = Arc::new(table.clone());
+        // Binding proves the lasting defaults, and locks the sequences in them.
+        self.execution(|binder| binder.revision(&revised, kept))
+            .await?;
+        for (column, added) in Arc::make_mut(&mut revised).columns[kept..]
+            .iter_mut()
+            .zip(&added)
+        {
+            column.default.clone_from(&added.default);
+        }
         let mut revision = self
             .execution(|binder| binder.revision(&revised, kept))
             .await?;
-        if table.columns[kept..]
-            .iter()
-            .any(|column| column.default.is_some())
-        {
+        if added.iter().any(|column| column.default.is_some()) {
+            self.prime_sequences(&table, &added).await?;
             revision.apply(self.transaction).await?;
         } else if stricter {
             revision.validate().await?;
@@ -225,9 +240,6 @@ impl Definer<'_> {
                     storage,
                 },
             ) => {
-                for column in columns {
-                    column_named(table, column)?.not_null |= *primary;
-                }
                 let constraint = Some(if *primary {
                     KeyConstraint::Primary
                 } else {

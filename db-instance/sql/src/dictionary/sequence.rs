@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use ashlar_engine::Isolation;
+use ashlar_engine::{Isolation, Transaction};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
@@ -33,6 +33,22 @@ struct Run {
     left: i64,
     length: i64,
     reserved_at: Duration,
+}
+
+fn limit(sequence: &Sequence) -> i64 {
+    if sequence.increment > 0 {
+        sequence.maximum
+    } else {
+        sequence.minimum
+    }
+}
+
+fn exhausted(sequence: &Sequence) -> SqlError {
+    let (name, limit) = (&sequence.identity.name, limit(sequence));
+    error!(
+        SEQUENCE_EXHAUSTED,
+        "sequence \"{name}\" has reached its limit of {limit} (ORA-08004)"
+    )
 }
 
 impl Dictionary {
@@ -67,23 +83,46 @@ impl Dictionary {
             }
             _ => sequence.cache,
         };
-        let run = self.commit_run(sequence, length).await?;
+        let mut transaction = self.database.begin(Isolation::ReadCommitted);
+        let run = self.write_run(&mut transaction, sequence, length).await?;
+        transaction.commit().await?;
+        self.keep_run(sequence, run);
+        Ok(())
+    }
+
+    /// Reserves `count` values in the transaction that creates the sequence, which nobody else can use
+    /// before that commits. If it rolls back, the run is left under an id that is never used again.
+    pub async fn reserve_first_values(
+        &self,
+        transaction: &mut Transaction,
+        sequence: &Sequence,
+        count: i64,
+    ) -> Result<()> {
+        let run = self.write_run(transaction, sequence, count).await?;
+        if run.left < count {
+            return Err(exhausted(sequence));
+        }
+        self.keep_run(sequence, Run { length: 1, ..run });
+        Ok(())
+    }
+
+    fn keep_run(&self, sequence: &Sequence, run: Run) {
         let mut runs = self.sequences.runs.lock();
         if runs.len() >= MAX_RUNS {
             runs.clear();
         }
-        runs.insert(sequence.identity.id, run);
-        Ok(())
+        let reserved_at = self.database.env().now();
+        runs.insert(sequence.identity.id, Run { reserved_at, ..run });
     }
 
-    async fn commit_run(&self, sequence: &Sequence, wanted: i64) -> Result<Run> {
-        let mut transaction = self.database.begin(Isolation::ReadCommitted);
+    async fn write_run(
+        &self,
+        transaction: &mut Transaction,
+        sequence: &Sequence,
+        wanted: i64,
+    ) -> Result<Run> {
         let increment = i128::from(sequence.increment);
-        let end = i128::from(if increment > 0 {
-            sequence.maximum
-        } else {
-            sequence.minimum
-        });
+        let end = i128::from(limit(sequence));
         loop {
             let snapshot = transaction.snapshot().await?;
             let row = self
@@ -104,18 +143,14 @@ impl Dictionary {
                 i128::from(old[RESERVED].int()) + increment
             };
             if (end - next).signum() == -increment.signum() {
-                let name = &sequence.identity.name;
-                return Err(error!(
-                    SEQUENCE_EXHAUSTED,
-                    "sequence \"{name}\" has reached its limit of {end} (ORA-08004)"
-                ));
+                return Err(exhausted(sequence));
             }
             let length = ((end - next) / increment + 1).min(wanted.into());
             let mut new = old.clone();
             new[RESERVED] = ((next + (length - 1) * increment) as i64).into();
             match Writer::default()
                 .update(
-                    &mut transaction,
+                    transaction,
                     &snapshot,
                     self.part(Part::Sequences),
                     id,
@@ -127,12 +162,11 @@ impl Dictionary {
                 Err(error) if error.asks_restart() => continue,
                 updated => updated?,
             }
-            transaction.commit().await?;
             return Ok(Run {
                 next: next as i64,
                 left: length as i64,
                 length: length as i64,
-                reserved_at: self.database.env().now(),
+                reserved_at: Duration::ZERO,
             });
         }
     }
