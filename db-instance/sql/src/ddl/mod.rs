@@ -74,9 +74,7 @@ impl Definer<'_> {
                 names,
                 if_exists,
             } => {
-                for name in names {
-                    self.drop_object(*kind, name, *if_exists).await?;
-                }
+                self.drop_objects(*kind, names, *if_exists).await?;
                 return Ok(format!("DROP {}", kind.word().to_uppercase()));
             }
             Ddl::Truncate(names) => self.truncate(names).await.map(|()| "TRUNCATE TABLE"),
@@ -242,13 +240,22 @@ impl Definer<'_> {
         })
     }
 
-    async fn drop_object(&mut self, kind: ObjectKind, name: &Name, if_exists: bool) -> Result<()> {
-        match self.claim_existing(kind, name, if_exists).await? {
-            None => Ok(()),
-            Some(Object::Table(table)) => self.drop_table(&table).await,
-            Some(Object::Index(table)) => self.drop_plain_index(&table, &name.name).await,
-            Some(Object::Sequence(sequence)) => self.drop_sequence(&sequence).await,
+    async fn drop_objects(
+        &mut self,
+        kind: ObjectKind,
+        names: &[Name],
+        if_exists: bool,
+    ) -> Result<()> {
+        let mut orphans = Vec::new();
+        for name in names {
+            match self.claim_existing(kind, name, if_exists).await? {
+                None => {}
+                Some(Object::Table(table)) => self.drop_table(&table, &mut orphans).await?,
+                Some(Object::Index(table)) => self.drop_plain_index(&table, &name.name).await?,
+                Some(Object::Sequence(sequence)) => self.drop_sequence(sequence).await?,
+            }
         }
+        self.erase_sequences(&orphans).await
     }
 
     /// Readies a statement that is part of this one.

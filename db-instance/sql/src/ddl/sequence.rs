@@ -1,10 +1,13 @@
 //! CREATE and DROP SEQUENCE, and the sequences behind SERIAL and identity columns.
 
+use std::sync::Arc;
+
 use ashlar_engine::Rows;
 
 use super::Definer;
-use crate::dictionary::{Column, Object, Sequence, Table};
-use crate::error::{Result, error};
+use crate::bind::{self, Objects, Outcome};
+use crate::dictionary::{Catalog, Column, Object, Sequence, Table};
+use crate::error::{Result, SqlError, error};
 use crate::parse::ast::{Name, SequenceOptions};
 use crate::parse::quote_name;
 use crate::types::Kind;
@@ -122,50 +125,64 @@ impl Definer<'_> {
             .await
     }
 
-    pub(super) async fn drop_sequence(&mut self, sequence: &Sequence) -> Result<()> {
-        let user = match &sequence.table {
-            None => self.table_drawing_from(sequence).await?,
-            owner => owner.clone(),
-        };
-        if let Some(table) = user {
-            let name = &sequence.identity.name;
-            return Err(error!(
-                DEPENDENT_OBJECTS,
-                "cannot drop sequence \"{name}\", which table \"{table}\" uses"
-            )
-            .with_hint("Drop the table, or the default that uses the sequence, first."));
+    pub(super) async fn drop_sequence(&mut self, sequence: Arc<Sequence>) -> Result<()> {
+        match &sequence.table {
+            Some(table) => Err(in_use(&sequence, table)),
+            None => self.erase_sequences(&[sequence]).await,
         }
-        self.dictionary
-            .erase(self.transaction, sequence.identity.id)
-            .await
     }
 
-    /// Whoever sets a default holds the sequences in it shared, so none is being set now.
-    async fn table_drawing_from(&mut self, sequence: &Sequence) -> Result<Option<String>> {
-        let calls = |default: &String| {
-            ["nextval", "currval"]
+    /// Erases sequences that have been claimed, unless a table that remains draws from one. Whoever
+    /// sets a default holds the sequences in it shared, so none is being set now.
+    pub(super) async fn erase_sequences(&mut self, sequences: &[Arc<Sequence>]) -> Result<()> {
+        if sequences.is_empty() {
+            return Ok(());
+        }
+        let catalog = self.dictionary.catalog(self.transaction).await?;
+        for table in &catalog.tables {
+            let drawn = drawn_from(&catalog, table);
+            if let Some(sequence) = sequences
                 .iter()
-                .any(|call| default.to_lowercase().contains(call))
-        };
-        for table in self.dictionary.catalog(self.transaction).await?.tables {
-            if table
-                .columns
-                .iter()
-                .filter_map(|column| column.default.as_ref())
-                .any(calls)
+                .find(|sequence| drawn.contains(&sequence.identity.id))
             {
-                let execution = self.execution(|binder| binder.revision(&table, 0)).await?;
-                if execution
-                    .plan()
-                    .statement
-                    .sequences
-                    .iter()
-                    .any(|used| used.identity.id == sequence.identity.id)
-                {
-                    return Ok(Some(table.name().to_owned()));
-                }
+                return Err(in_use(sequence, table.name()));
             }
         }
-        Ok(None)
+        for sequence in sequences {
+            self.dictionary
+                .erase(self.transaction, sequence.identity.id)
+                .await?;
+        }
+        Ok(())
     }
+}
+
+fn in_use(sequence: &Sequence, table: &str) -> SqlError {
+    let name = &sequence.identity.name;
+    error!(
+        DEPENDENT_OBJECTS,
+        "cannot drop sequence \"{name}\", which table \"{table}\" uses"
+    )
+    .with_hint(format!(
+        "Drop table \"{table}\", or its default that uses the sequence, first."
+    ))
+}
+
+/// The ids of the sequences in a table's defaults and checks. It takes no lock, or else two statements
+/// that drop unrelated tables would wait for each other.
+fn drawn_from(catalog: &Catalog, table: &Arc<Table>) -> Vec<u32> {
+    let (mut objects, mut ids) = (Objects::new(), Vec::new());
+    while let Ok(Outcome::Needs(name)) =
+        bind::attempt(&table.identity.owner, &objects, None, |binder| {
+            binder.revision(table, 0)
+        })
+    {
+        let sequence = catalog
+            .sequences
+            .iter()
+            .find(|sequence| sequence.identity.owner == name.0 && sequence.identity.name == name.1);
+        ids.extend(sequence.map(|sequence| sequence.identity.id));
+        objects.push((name, sequence.cloned().map(Object::Sequence)));
+    }
+    ids
 }

@@ -127,6 +127,7 @@ impl Definer<'_> {
             .indexes()
             .filter(|(_, index)| index.placement.tablespace == tablespace)
             .map(|(_, index)| index.name());
+        let mut orphans = Vec::new();
         for name in tables.chain(indexes).collect::<Vec<_>>() {
             if !allowed {
                 return Err(error!(
@@ -138,7 +139,7 @@ impl Definer<'_> {
             // The object may have gone, and another have taken its name, since the catalog was read.
             match self.claim(name).await? {
                 Some(Object::Table(table)) if table.placement.tablespace == tablespace => {
-                    self.drop_table(&table).await?
+                    self.drop_table(&table, &mut orphans).await?
                 }
                 Some(Object::Index(table)) => {
                     let Some(Object::Table(owner)) = self.claim(&table).await? else {
@@ -153,6 +154,6 @@ impl Definer<'_> {
                 _ => {}
             }
         }
-        Ok(())
+        self.erase_sequences(&orphans).await
     }
 }

@@ -8,7 +8,7 @@ use super::Definer;
 use super::index::IndexRequest;
 use crate::bind::tree::Action;
 use crate::bind::undefined_column;
-use crate::dictionary::{Check, Column, KeyConstraint, Object, Placement, Table};
+use crate::dictionary::{Check, Column, KeyConstraint, Object, Placement, Sequence, Table};
 use crate::error::{Notice, Result, SqlError, error};
 use crate::function::MAX_VALUE_BYTES;
 use crate::parse::ast::{
@@ -366,7 +366,12 @@ impl Definer<'_> {
         Ok(self.transaction.drop_segment(old.segment).await?)
     }
 
-    pub(super) async fn drop_table(&mut self, table: &Table) -> Result<()> {
+    /// Adds the table's sequences to `orphans`, for the caller to erase once all its tables are gone.
+    pub(super) async fn drop_table(
+        &mut self,
+        table: &Table,
+        orphans: &mut Vec<Arc<Sequence>>,
+    ) -> Result<()> {
         for index in &table.indexes {
             self.release_index(index).await?;
         }
@@ -376,9 +381,7 @@ impl Definer<'_> {
             .filter_map(|column| column.sequence.as_ref())
         {
             if let Some(Object::Sequence(sequence)) = self.claim(name).await? {
-                self.dictionary
-                    .erase(self.transaction, sequence.identity.id)
-                    .await?;
+                orphans.push(sequence);
             }
         }
         self.transaction.drop_segment(table.segment()).await?;
