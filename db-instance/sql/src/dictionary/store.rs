@@ -192,18 +192,20 @@ impl Writer {
     }
 
     pub async fn flush(&mut self, transaction: &mut Transaction, table: &Table) -> Result<()> {
-        if let Err(index) = self.insert_queued(transaction, table).await? {
+        if let Err(index) = self.insert_queued(transaction, table, &[]).await? {
             return Err(self.duplicate(transaction, table, index).await);
         }
         Ok(())
     }
 
     /// Inserts the queued rows, and returns the last one's id. At a duplicate key it stops and returns
-    /// the index's place instead, and the caller must roll back.
+    /// the index's place instead, and the caller must roll back. The indexes at the places in `first` are
+    /// tried before the others.
     pub async fn insert_queued(
         &mut self,
         transaction: &mut Transaction,
         table: &Table,
+        first: &[usize],
     ) -> Result<Result<Option<RowId>, usize>> {
         let Some(last) = self.batch.len().checked_sub(1) else {
             return Ok(Ok(None));
@@ -213,7 +215,9 @@ impl Writer {
             .await
             .map_err(naming(table.name()))?;
         let mut outcome = Ok(Some(self.batch.get(last).0));
-        'indexes: for (place, index) in table.indexes.iter().enumerate() {
+        let others = (0..table.indexes.len()).filter(|place| !first.contains(place));
+        'indexes: for place in first.iter().copied().chain(others) {
+            let index = &table.indexes[place];
             for position in 0..=last {
                 let (id, row) = self.batch.get(position);
                 let shape = index.key_of_row(table, row, &mut self.scratch, &mut self.key)?;

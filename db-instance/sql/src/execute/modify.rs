@@ -162,7 +162,7 @@ impl<'a> Changes<'a> {
                 if self.writer.queue(table, &machine.slots[new.row.columns()])
                     || used[new.row.rowid()]
                 {
-                    match self.writer.insert_queued(transaction, table).await? {
+                    match self.writer.insert_queued(transaction, table, &[]).await? {
                         Ok(id) => id
                             .into_iter()
                             .for_each(|id| set_row_id(&mut machine.slots, used, &new.row, id)),
@@ -253,7 +253,11 @@ impl<'a> Changes<'a> {
                 return Err(SqlError::from(ashlar_engine::Error::Serialization));
             }
             self.writer.queue(table, values);
-            match self.writer.insert_queued(transaction, table).await? {
+            match self
+                .writer
+                .insert_queued(transaction, table, &conflict.arbiters)
+                .await?
+            {
                 Ok(id) => {
                     if let Some(id) = id {
                         set_row_id(&mut runner.machine.slots, &self.statement.used, row, id);
