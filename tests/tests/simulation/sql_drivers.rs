@@ -216,3 +216,40 @@ fn a_sequence_never_repeats_across_instances_and_crashes() -> Result<()> {
         Ok(())
     })
 }
+
+/// Gives each statement ever more time, so that the time runs out at each of its steps.
+#[test]
+fn storage_ddl_that_is_cancelled_has_done_nothing() -> Result<()> {
+    sim::scenario(async |cluster| {
+        let (client, observer) = (cluster.connect(0).await?, cluster.connect(1).await?);
+        let state = "select (select count(*) from dba_data_files), (select count(*) from dba_tables), \
+                     (select count(*) from dba_rollback_segs)";
+        for sql in [
+            "create tablespace brief datafile size 2m",
+            "alter tablespace brief add datafile size 2m",
+            "create table t (n int) tablespace brief",
+            "drop tablespace brief including contents",
+            "create rollback segment spare",
+        ] {
+            let before = integers(&observer, state).await?;
+            for limit_ms in 1.. {
+                client
+                    .batch_execute(&format!("set statement_timeout = {limit_ms}"))
+                    .await?;
+                let outcome = client.batch_execute(sql).await;
+                if outcome.is_ok() {
+                    break;
+                }
+                assert_eq!(sqlstate(outcome), "57014", "{sql}");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                assert_eq!(
+                    integers(&observer, state).await?,
+                    before,
+                    "{sql} in {limit_ms} ms"
+                );
+            }
+            assert_ne!(integers(&observer, state).await?, before, "{sql}");
+        }
+        Ok(())
+    })
+}

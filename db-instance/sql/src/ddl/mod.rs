@@ -48,8 +48,9 @@ fn wrong_kind(name: &Name, found: &Object, wanted: ObjectKind) -> SqlError {
 }
 
 impl Definer<'_> {
-    /// Returns the command's tag. The caller commits, or after an error rolls back.
-    pub async fn run(&mut self, ddl: &Ddl) -> Result<String> {
+    /// Takes the locks, and does all that a rollback takes back, so it may be dropped. Returns the
+    /// command's tag. The caller goes on to [`Definer::conclude`] and commits, or after an error rolls back.
+    pub async fn prepare(&mut self, ddl: &Ddl) -> Result<String> {
         let tag = match ddl {
             Ddl::CreateTable(create) => return self.create_table(create).await,
             Ddl::AlterTable {
@@ -79,27 +80,24 @@ impl Definer<'_> {
             }
             Ddl::Truncate(names) => self.truncate(names).await.map(|()| "TRUNCATE TABLE"),
             Ddl::CreateTablespace(spec) => self
-                .create_tablespace(spec)
+                .lock_tablespace(&spec.name, LockMode::Exclusive)
                 .await
                 .map(|()| "CREATE TABLESPACE"),
-            Ddl::AddDataFile(name, file) => self
-                .add_data_file(name, file)
+            Ddl::AddDataFile(name, _) => self
+                .lock_tablespace(name, LockMode::Shared)
                 .await
                 .map(|()| "ALTER TABLESPACE"),
-            Ddl::DropTablespace {
-                name,
-                if_exists,
-                contents,
-            } => self
-                .drop_tablespace(name, *if_exists, *contents)
+            Ddl::DropTablespace { name, contents, .. } => self
+                .vacate(name, *contents)
                 .await
                 .map(|()| "DROP TABLESPACE"),
-            Ddl::CreateRollbackSegment {
-                name,
-                tablespace,
-                public,
-            } => self
-                .create_rollback_segment(name, tablespace.as_deref(), *public)
+            Ddl::CreateRollbackSegment { tablespace, .. } => self
+                .lock_tablespace(
+                    tablespace
+                        .as_deref()
+                        .unwrap_or(storage::ROLLBACK_TABLESPACE),
+                    LockMode::Shared,
+                )
                 .await
                 .map(|()| "CREATE ROLLBACK SEGMENT"),
         };
@@ -222,9 +220,7 @@ impl Definer<'_> {
             .unwrap_or(DEFAULT_TABLESPACE)
             .to_owned();
         let pct_free = storage.pct_free.unwrap_or(DEFAULT_PCT_FREE);
-        self.transaction
-            .lock(tablespace_lock(&tablespace), LockMode::Shared)
-            .await?;
+        self.lock_tablespace(&tablespace, LockMode::Shared).await?;
         let segment = self
             .transaction
             .create_segment(SegmentSpec {

@@ -1,76 +1,54 @@
 //! Tablespaces, data files and rollback segments. The engine makes each change atomic by itself.
 
-use ashlar_engine::{DataFileSpec, Isolation, LockMode, TablespaceSpec};
+use ashlar_engine::{Isolation, LockMode};
 
 use super::{Definer, tablespace_lock};
 use crate::dictionary::Object;
 use crate::error::{Notice, Result, error};
+use crate::parse::ast::Ddl;
 
+pub const ROLLBACK_TABLESPACE: &str = "system";
 const BUILT_IN: [&str; 5] = ["system", "sysaux", "undo", "temp", "users"];
 
 impl Definer<'_> {
-    pub(super) async fn create_tablespace(&mut self, spec: &TablespaceSpec) -> Result<()> {
-        self.transaction
-            .lock(tablespace_lock(&spec.name), LockMode::Exclusive)
-            .await?;
-        Ok(self
-            .dictionary
-            .database
-            .create_tablespace(spec.clone())
-            .await?)
+    pub(super) async fn lock_tablespace(&mut self, name: &str, mode: LockMode) -> Result<()> {
+        Ok(self.transaction.lock(tablespace_lock(name), mode).await?)
     }
 
-    pub(super) async fn add_data_file(
-        &mut self,
-        tablespace: &str,
-        file: &DataFileSpec,
-    ) -> Result<()> {
-        self.transaction
-            .lock(tablespace_lock(tablespace), LockMode::Shared)
-            .await?;
-        Ok(self
-            .dictionary
-            .database
-            .add_data_file(tablespace, file.clone())
-            .await?)
-    }
-
-    pub(super) async fn create_rollback_segment(
-        &mut self,
-        name: &str,
-        tablespace: Option<&str>,
-        public: bool,
-    ) -> Result<()> {
-        let tablespace = tablespace.unwrap_or("system");
-        self.transaction
-            .lock(tablespace_lock(tablespace), LockMode::Shared)
-            .await?;
-        Ok(self
-            .dictionary
-            .database
-            .create_rollback_segment(name, tablespace, public)
-            .await?)
+    /// Follows [`Definer::prepare`] with the changes that no rollback takes back. It must run to its end.
+    pub async fn conclude(&mut self, ddl: &Ddl) -> Result<()> {
+        let database = &self.dictionary.database;
+        match ddl {
+            Ddl::CreateTablespace(spec) => database.create_tablespace(spec.clone()).await?,
+            Ddl::AddDataFile(name, file) => database.add_data_file(name, file.clone()).await?,
+            Ddl::CreateRollbackSegment {
+                name,
+                tablespace,
+                public,
+            } => {
+                let tablespace = tablespace.as_deref().unwrap_or(ROLLBACK_TABLESPACE);
+                database
+                    .create_rollback_segment(name, tablespace, *public)
+                    .await?
+            }
+            Ddl::DropTablespace {
+                name, if_exists, ..
+            } => self.drop_tablespace(name, *if_exists).await?,
+            _ => {}
+        }
+        Ok(())
     }
 
     /// Segments are freed only by a commit, so the contents go first, in a transaction of their own.
-    pub(super) async fn drop_tablespace(
-        &mut self,
-        name: &str,
-        if_exists: bool,
-        contents: bool,
-    ) -> Result<()> {
+    async fn drop_tablespace(&mut self, name: &str, if_exists: bool) -> Result<()> {
         let database = &self.dictionary.database;
-        if contents {
-            let mut transaction = database.begin(Isolation::ReadCommitted);
-            let mut first = Definer {
-                transaction: &mut transaction,
-                notices: self.notices,
-                ..*self
-            };
-            first.vacate(name, true).await?;
-            transaction.commit().await?;
+        if self.transaction.has_changes() {
+            let next = database.begin(Isolation::ReadCommitted);
+            std::mem::replace(self.transaction, next).commit().await?;
+            self.vacate(name, false).await?;
         }
-        if self.vacate(name, false).await? {
+        let tablespaces = database.tablespaces().await?;
+        if tablespaces.iter().any(|tablespace| tablespace.name == name) {
             database.drop_tablespace(name).await?;
         } else if if_exists {
             self.notices.push(Notice::note(format!(
@@ -85,8 +63,8 @@ impl Definer<'_> {
         Ok(())
     }
 
-    /// Locks a tablespace, checks that it may be dropped, and then empties it if `allowed`. Says whether it exists.
-    async fn vacate(&mut self, name: &str, allowed: bool) -> Result<bool> {
+    /// Locks a tablespace, checks that it may be dropped, and then empties it if `allowed`.
+    pub(super) async fn vacate(&mut self, name: &str, allowed: bool) -> Result<()> {
         let database = &self.dictionary.database;
         if BUILT_IN.contains(&name) {
             return Err(error!(
@@ -94,9 +72,7 @@ impl Definer<'_> {
                 "tablespace \"{name}\" is built in, and cannot be dropped"
             ));
         }
-        self.transaction
-            .lock(tablespace_lock(name), LockMode::Exclusive)
-            .await?;
+        self.lock_tablespace(name, LockMode::Exclusive).await?;
         if let Some(segment) = database
             .rollback_segments()
             .await?
@@ -108,12 +84,7 @@ impl Definer<'_> {
                 "tablespace \"{name}\" holds rollback segment \"{}\" (ORA-01548)", segment.name
             ));
         }
-        self.drop_contents(name, allowed).await?;
-        Ok(database
-            .tablespaces()
-            .await?
-            .iter()
-            .any(|tablespace| tablespace.name == name))
+        self.drop_contents(name, allowed).await
     }
 
     async fn drop_contents(&mut self, tablespace: &str, allowed: bool) -> Result<()> {

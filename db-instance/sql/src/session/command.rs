@@ -103,10 +103,14 @@ impl Session {
             transaction: &mut transaction,
             notices: &mut notices,
         };
-        let outcome = self
+        let prepared = self
             .cancel
-            .guard(self.settings.statement_timeout, pin!(definer.run(ddl)))
+            .guard(self.settings.statement_timeout, pin!(definer.prepare(ddl)))
             .await;
+        let outcome = match prepared {
+            Ok(tag) => definer.conclude(ddl).await.map(|()| tag),
+            failed => failed,
+        };
         match outcome {
             Ok(tag) => self.tag = tag,
             Err(error) => {
