@@ -1,6 +1,7 @@
 //! A session's settings. A value that would change behaviour is honoured or refused, never just stored.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ashlar_engine::Isolation;
@@ -9,6 +10,9 @@ use crate::error::{Result, SqlError, error};
 use crate::types::{TimeZone, datetime, text};
 
 const MAX_CUSTOM_SETTINGS: usize = 256;
+const MAX_BYTES: usize = 1 << 20;
+/// About what a setting takes beyond its name and value.
+const ENTRY_BYTES: usize = 64;
 
 enum Rule {
     ReadOnly,
@@ -122,8 +126,8 @@ static DEFINITIONS: &[Definition] = &[
 
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// What differs from the defaults, by canonical name.
-    values: BTreeMap<String, String>,
+    /// What differs from the defaults, by canonical name. Copies share the texts.
+    values: BTreeMap<Arc<str>, Arc<str>>,
     pub zone: TimeZone,
     pub oracle_date: bool,
     pub statement_rollback: bool,
@@ -153,7 +157,7 @@ fn unknown(name: &str) -> SqlError {
 impl Settings {
     pub fn new(user: &str) -> Self {
         Self {
-            values: BTreeMap::from([("session_authorization".to_owned(), user.to_owned())]),
+            values: BTreeMap::from([("session_authorization".into(), user.into())]),
             zone: TimeZone::UTC,
             oracle_date: false,
             statement_rollback: false,
@@ -173,7 +177,7 @@ impl Settings {
             None => self
                 .values
                 .get(name)
-                .map(|value| (name, value.as_str()))
+                .map(|value| (name, &**value))
                 .ok_or_else(|| unknown(name)),
         }
     }
@@ -181,7 +185,7 @@ impl Settings {
     fn value(&self, definition: &Definition) -> &str {
         self.values
             .get(definition.name)
-            .map_or(definition.default, String::as_str)
+            .map_or(definition.default, Arc::as_ref)
     }
 
     pub fn all(&self) -> impl Iterator<Item = (&'static str, &str)> {
@@ -197,8 +201,28 @@ impl Settings {
             .map(|(pair, _)| pair)
     }
 
+    /// About how much memory they take, if they share nothing.
+    pub fn bytes(&self) -> usize {
+        let entries = self
+            .values
+            .iter()
+            .map(|(name, value)| ENTRY_BYTES + name.len() + value.len());
+        size_of::<Self>() + entries.sum::<usize>()
+    }
+
     /// Names with a dot belong to the application, and hold any text.
     pub fn set(&mut self, name: &str, value: &str) -> Result<()> {
+        let growth = match self.get(name) {
+            Ok((_, old)) => value.len().saturating_sub(old.len()),
+            Err(_) => name.len() + value.len(),
+        };
+        if growth > 0 && self.bytes() + growth > MAX_BYTES {
+            return Err(error!(
+                LIMIT,
+                "a session's settings take at most {MAX_BYTES} bytes together"
+            )
+            .with_hint("Keep long values in a table."));
+        }
         let Some(definition) = definition(name) else {
             if !name.contains('.') {
                 return Err(unknown(name));
@@ -209,7 +233,7 @@ impl Settings {
                     "a session holds at most {MAX_CUSTOM_SETTINGS} settings"
                 ));
             }
-            self.values.insert(name.to_owned(), value.to_owned());
+            self.values.insert(name.into(), value.into());
             return Ok(());
         };
         let (name, default) = (definition.name, definition.default);
@@ -232,7 +256,7 @@ impl Settings {
             }
             Rule::Applied(apply) => apply(self, value)?,
         };
-        self.values.insert(name.to_owned(), shown);
+        self.values.insert(name.into(), shown.into());
         Ok(())
     }
 }

@@ -1,7 +1,11 @@
 //! Statements at and past the limits. A test's thread has the same 2 MB stack as a server's worker.
 
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 use ashlar_tests::{Random, integers, sim};
+use futures::StreamExt;
+use tokio::time::timeout;
 
 use crate::protocol::sqlstate;
 
@@ -179,6 +183,105 @@ fn mangled_statements_get_an_answer_or_an_error() -> Result<()> {
                     "{sql}: {state}"
                 );
             }
+        }
+        Ok(())
+    })
+}
+
+/// Unchecked, each of these would take a gigabyte or more.
+#[test]
+fn a_long_value_cannot_be_multiplied() -> Result<()> {
+    sim::scenario(async |cluster| {
+        let client = cluster.connect(0).await?;
+        let long = "x".repeat(1 << 20);
+        let setup =
+            format!("create table t (v text default '{long}'); insert into t default values");
+        client.batch_execute(&setup).await?;
+        let many = |item: &str, separator| vec![item; 1600].join(separator);
+        let columns = many("v", ", ");
+        let maxima: Vec<_> = (0..1600)
+            .map(|n| format!("max(v) filter (where {n} >= 0)"))
+            .collect();
+        for (sql, state) in [
+            (format!("select {columns} from t for update"), "54000"),
+            (format!("delete from t returning {columns}"), "54000"),
+            (
+                format!("select distinct on ({columns}) 1 from t order by v"),
+                "54000",
+            ),
+            (
+                format!(
+                    "select 1 from t where {}",
+                    many("exists (select where v > '')", " and ")
+                ),
+                "54000",
+            ),
+            (format!("select {} from t", maxima.join(", ")), "53200"),
+            (
+                format!("select '{long}' order by {}", many("1", ", ")),
+                "54001",
+            ),
+            (
+                format!("insert into t values {}", many("(default)", ", ")),
+                "54001",
+            ),
+            (
+                format!(
+                    "with w as (select '{long}') select 1 from {}",
+                    ["(table w)"; 127].join(", ")
+                ) + &format!(" where '{long}{long}' > ''"),
+                "54001",
+            ),
+        ] {
+            assert_eq!(
+                sqlstate(client.batch_execute(&sql).await),
+                state,
+                "{sql:.60}"
+            );
+        }
+        Ok(())
+    })
+}
+
+#[test]
+fn settings_and_the_copies_that_savepoints_keep_are_bounded() -> Result<()> {
+    sim::scenario(async |cluster| {
+        let client = cluster.connect(0).await?;
+        let set = |name: &str| format!("set {name} = '{}'", "x".repeat(600_000));
+        client.batch_execute(&set("my.first")).await?;
+        client.batch_execute(&set("my.first")).await?;
+        for name in ["my.second", "application_name"] {
+            assert_eq!(sqlstate(client.batch_execute(&set(name)).await), "54000");
+        }
+        client
+            .batch_execute(&format!("begin; {}", "savepoint s;".repeat(1000)))
+            .await?;
+        let changing = "set my.other = 1; savepoint s;".repeat(1000);
+        assert_eq!(sqlstate(client.batch_execute(&changing).await), "54000");
+        Ok(())
+    })
+}
+
+/// The script's last statement waits for a lock, so what the client gets was sent along the way.
+#[test]
+fn a_script_sends_its_replies_as_it_goes() -> Result<()> {
+    sim::scenario(async |cluster| {
+        let holder = cluster.connect(1).await?;
+        holder
+            .batch_execute(
+                "create table t (n int); insert into t values (1); commit; begin; delete from t",
+            )
+            .await?;
+        let wide = format!("select {} where false;", ["1"; 1000].join(", "));
+        for statement in ["show my.long;", &wide] {
+            let client = cluster.connect(0).await?;
+            client
+                .batch_execute(&format!("set my.long = '{}'", "x".repeat(20_000)))
+                .await?;
+            let script = statement.repeat(20) + "delete from t";
+            let replies = client.simple_query_raw(&script).await?;
+            let early = timeout(Duration::from_secs(5), replies.take(20).count()).await?;
+            assert_eq!(early, 20);
         }
         Ok(())
     })

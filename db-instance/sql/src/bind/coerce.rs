@@ -106,10 +106,11 @@ impl Binder<'_> {
         // A plan outlives a change of the session's time zone.
         let zoned = from.kind == Kind::TimestampTz || to.kind == Kind::TimestampTz;
         match &expr.op {
-            Op::Const(value) if !zoned => Ok(Expr::constant(
-                cast::convert(value, from, to, explicit, &TimeZone::UTC)?,
-                to,
-            )),
+            Op::Const(value) if !zoned => {
+                let converted = cast::convert(value, from, to, explicit, &TimeZone::UTC)?;
+                self.spend_bytes(converted.heap_bytes().saturating_sub(value.heap_bytes()))?;
+                Ok(Expr::constant(converted, to))
+            }
             Op::Const(value) => {
                 cast::convert(value, from, to, true, &TimeZone::UTC)?;
                 Ok(Expr::new(

@@ -106,7 +106,9 @@ impl Binder<'_> {
             ExprKind::Null => Ok(Expr::constant(Value::Null, Kind::Unknown)),
             ExprKind::Bool(value) => Ok(Expr::constant(*value, Kind::Bool)),
             ExprKind::Number(digits) => number(digits),
-            ExprKind::Text(text) => Ok(Expr::constant(text.as_str(), Kind::Unknown)),
+            ExprKind::Text(text) => self
+                .spend_bytes(text.len())
+                .map(|()| Expr::constant(text.as_str(), Kind::Unknown)),
             ExprKind::Parameter(index) => self.parameter(*index),
             ExprKind::Default => Err(error!(SYNTAX, "DEFAULT is not allowed in this context")),
             ExprKind::Column(table, name) => self.column(table.as_deref(), name),

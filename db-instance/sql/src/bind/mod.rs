@@ -29,6 +29,8 @@ use crate::types::{Kind, Type};
 const MAX_RELATIONS: usize = 256;
 /// The most expression nodes and slots of a statement, once WITH queries and defaults are written out.
 const MAX_NODES: usize = 1_000_000;
+/// The most that its constants take then: twice the longest message.
+const MAX_CONSTANT_BYTES: usize = 128 << 20;
 const MAX_OUTPUTS: usize = 1664;
 
 /// An owner and a name.
@@ -61,6 +63,7 @@ pub struct Binder<'a> {
     depth: usize,
     relations: usize,
     nodes: usize,
+    constant_bytes: usize,
 }
 
 /// Runs one of the binder's entry points. `parameters` holds the types that the client declared.
@@ -86,6 +89,7 @@ pub fn attempt<T>(
         depth: 0,
         relations: 0,
         nodes: 0,
+        constant_bytes: 0,
     };
     let bound = bind(&mut binder);
     binder.missing.map_or_else(
@@ -298,7 +302,20 @@ impl Binder<'_> {
         Ok(())
     }
 
+    fn spend_bytes(&mut self, bytes: usize) -> Result<()> {
+        self.constant_bytes += bytes;
+        if self.constant_bytes > MAX_CONSTANT_BYTES {
+            return Err(error!(
+                TOO_COMPLEX,
+                "statement has more than {MAX_CONSTANT_BYTES} bytes of constants, counting each use"
+            )
+            .with_hint("Split it, or pass long values as parameters."));
+        }
+        Ok(())
+    }
+
     fn duplicate(&mut self, expr: &Expr) -> Result<Expr> {
+        self.spend_bytes(expr.constant_bytes())?;
         self.spend(expr.size()).map(|()| expr.clone())
     }
 

@@ -466,6 +466,8 @@ impl Binder<'_> {
                     .map(RowSlots::id)
                     .chain(distinct_on.iter().copied()),
             );
+            kept.sort_unstable();
+            kept.dedup();
             rel = Rel::Sort(Box::new(rel), Sorting { keys, kept });
         }
         if !distinct_on.is_empty() {

@@ -173,6 +173,13 @@ impl Expr {
         1 + self.args.iter().map(Expr::size).sum::<usize>()
     }
 
+    pub fn constant_bytes(&self) -> usize {
+        match &self.op {
+            Op::Const(value) => value.heap_bytes(),
+            _ => self.args.iter().map(Expr::constant_bytes).sum(),
+        }
+    }
+
     /// Splits a condition into the terms that must all hold.
     pub fn into_terms(self, terms: &mut Vec<Expr>) {
         match self.op {

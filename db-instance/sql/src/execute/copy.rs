@@ -122,14 +122,15 @@ impl Reader {
         }
     }
 
-    fn split(&mut self, format: &CopyFormat, line: Range<usize>) {
+    /// Stops after `most` fields.
+    fn split(&mut self, format: &CopyFormat, line: Range<usize>, most: usize) {
         let (mut rest, special) = (
             &self.buffer[line],
             if format.csv { format.quote } else { b'\\' },
         );
         self.fields.clear();
         self.unescaped.clear();
-        loop {
+        while self.fields.len() < most {
             let (raw, start) = (rest, self.unescaped.len());
             while !rest.is_empty() && rest[0] != format.delimiter {
                 let plain = rest
@@ -246,7 +247,7 @@ impl Loader {
                 },
             ) = (self.lines, &mut self.execution);
             let located = |error: SqlError| error.with_context(place(number));
-            self.reader.split(format, line);
+            self.reader.split(format, line, columns.len() + 1);
             if self.reader.fields.len() != columns.len() {
                 return Err(located(match columns.get(self.reader.fields.len()) {
                     Some(column) => error!(
@@ -313,6 +314,22 @@ mod tests {
         ])
     }
 
+    #[test]
+    fn a_line_of_delimiters_is_split_no_further_than_asked() {
+        let format = CopyFormat {
+            csv: true,
+            header: false,
+            delimiter: b',',
+            quote: b'"',
+            escape: b'"',
+            null: "".into(),
+        };
+        let mut reader = Reader::default();
+        reader.append(&[b','; 1000]).unwrap();
+        reader.split(&format, 0..1000, 3);
+        assert_eq!(reader.fields.len(), 3);
+    }
+
     proptest! {
         #[test]
         fn rows_survive_any_chunking(
@@ -333,7 +350,7 @@ mod tests {
             for piece in data.chunks(chunk).chain([&[][..]]) {
                 reader.append(piece).unwrap();
                 while let Some(line) = reader.line(&format, piece.is_empty()).unwrap() {
-                    reader.split(&format, line);
+                    reader.split(&format, line, 4);
                     let text = |field: Range<usize>| String::from_utf8(reader.unescaped[field].to_vec()).unwrap();
                     read.push(reader.fields.iter().map(|field| field.clone().map(text)).collect::<Vec<_>>());
                 }

@@ -99,7 +99,7 @@ impl Group {
     }
 
     fn absorb(&mut self, machine: &mut Machine) -> Result<()> {
-        machine.key(&self.plan.keys, &mut self.key);
+        machine.key(&self.plan.keys, &mut self.key)?;
         let (group, new) = if self.plan.keys.is_empty() {
             (0, false)
         } else {
@@ -134,6 +134,12 @@ impl Group {
                 .map_or(&Value::Null, |slot| &machine.slots[*slot]);
             groups.accumulated_bytes +=
                 groups.accumulators[place].add(call.aggregate, value, separator)?;
+            if groups.accumulated_bytes + groups.seen.bytes()
+                > machine.context.settings.work_mem_bytes
+            {
+                // One row can feed any number of calls, so the check below must not wait for them all.
+                break;
+            }
         }
         let accumulators = size_of_val(&groups.accumulators[..]) + groups.accumulated_bytes;
         machine.hold(
@@ -208,7 +214,7 @@ impl Operator for Distinct {
 
     fn next(&mut self, machine: &mut Machine) -> Step<bool> {
         while self.input.next(machine)? {
-            machine.key(&self.slots, &mut self.key);
+            machine.key(&self.slots, &mut self.key)?;
             if self.seen.insert(&self.key).1 {
                 machine.hold(&mut self.held, self.seen.bytes(), "removing duplicates")?;
                 return Ok(true);
@@ -271,7 +277,7 @@ impl Operator for Set {
             if self.operator == SetOperator::Union {
                 return Ok(true);
             }
-            machine.key(&self.slots, &mut self.key);
+            machine.key(&self.slots, &mut self.key)?;
             match self.keys.insert(&self.key) {
                 (_, true) => self.counts.push(1),
                 (number, false) => self.counts[number] += 1,
@@ -287,7 +293,7 @@ impl Operator for Set {
             if self.operator == SetOperator::Union {
                 return Ok(true);
             }
-            machine.key(&self.slots, &mut self.key);
+            machine.key(&self.slots, &mut self.key)?;
             let partner = self
                 .keys
                 .find(&self.key)

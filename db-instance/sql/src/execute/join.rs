@@ -6,6 +6,7 @@ use super::group::KeyTable;
 use super::machine::{Held, Machine, Step};
 use super::operator::{Input, Operator};
 use crate::bind::tree::{Expr, Slot};
+use crate::function::check_row_size;
 use crate::plan::node::HashJoin;
 use crate::types::key;
 
@@ -99,6 +100,7 @@ fn join_key(machine: &Machine, exprs: &[Expr], out: &mut Vec<u8>) -> Step<bool> 
             return Ok(false);
         }
         key::write(&value, out);
+        check_row_size(out.len())?;
     }
     Ok(true)
 }

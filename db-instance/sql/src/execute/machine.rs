@@ -15,7 +15,7 @@ use super::operator::{self, Operator};
 use super::scan::Cursor;
 use crate::bind::tree::{Slot, Yield};
 use crate::error::{Result, SqlError, error};
-use crate::function::Context;
+use crate::function::{Context, check_row_size};
 use crate::plan::Plan;
 use crate::types::{Value, key, stored};
 
@@ -98,12 +98,13 @@ impl Machine {
         self.memory_bytes -= std::mem::take(&mut held.0);
     }
 
-    /// Replaces `out` with the key of these slots.
-    pub fn key(&self, slots: &[Slot], out: &mut Vec<u8>) {
+    /// Replaces `out` with the key of these slots, which may repeat.
+    pub fn key(&self, slots: &[Slot], out: &mut Vec<u8>) -> Result<()> {
         out.clear();
-        slots
-            .iter()
-            .for_each(|slot| key::write(&self.slots[*slot], out));
+        slots.iter().try_for_each(|slot| {
+            key::write(&self.slots[*slot], out);
+            check_row_size(out.len())
+        })
     }
 
     pub fn pack(&self, slots: &[Slot], out: &mut Vec<u8>) {
@@ -148,6 +149,8 @@ pub struct Runner {
     subqueries: Vec<Box<dyn Operator>>,
     /// Innermost last.
     running: Vec<Running>,
+    /// The size of the outer values of all the answers.
+    outer_bytes: usize,
 }
 
 impl Runner {
@@ -183,6 +186,7 @@ impl Runner {
             machine,
             subqueries,
             running: Vec::new(),
+            outer_bytes: 0,
         }
     }
 
@@ -206,7 +210,7 @@ impl Runner {
                         .advance(&machine.snapshot, &machine.context)
                         .await?
                 }
-                Err(Halt::Subquery { id, volatile }) => self.begin(id, volatile),
+                Err(Halt::Subquery { id, volatile }) => self.begin(id, volatile)?,
                 Err(Halt::Sequence(id)) => {
                     Box::pin(
                         machine
@@ -229,7 +233,7 @@ impl Runner {
         self.pull(operator).await
     }
 
-    fn begin(&mut self, id: usize, volatile: bool) {
+    fn begin(&mut self, id: usize, volatile: bool) -> Result<()> {
         let machine = &mut self.machine;
         let (answer, outer) = (
             &mut machine.answers[id],
@@ -237,11 +241,12 @@ impl Runner {
         );
         answer.value = None;
         answer.outer.resize(outer.len(), Value::Null);
-        answer
-            .outer
-            .iter_mut()
-            .zip(outer)
-            .for_each(|(value, slot)| value.set(&machine.slots[*slot]));
+        for (value, slot) in answer.outer.iter_mut().zip(outer) {
+            self.outer_bytes -= value.heap_bytes();
+            value.set(&machine.slots[*slot]);
+            self.outer_bytes += value.heap_bytes();
+            check_row_size(self.outer_bytes)?;
+        }
         machine.memory_bytes -= std::mem::take(&mut answer.held.0);
         self.subqueries[id].open(machine);
         self.running.push(Running {
@@ -250,6 +255,7 @@ impl Runner {
             values: Vec::new(),
             draws: machine.draws.take(),
         });
+        Ok(())
     }
 
     /// Carries the innermost subquery on to its end.

@@ -10,6 +10,7 @@ use crate::bind::tree::{Action, Conflict, NewRow, RowSlots, Statement};
 use crate::dictionary::KeyShape;
 use crate::dictionary::store::{self, Writer};
 use crate::error::{Result, SqlError, error};
+use crate::function::check_row_size;
 use crate::plan::node::Node;
 use crate::types::{Value, stored, text};
 
@@ -125,10 +126,12 @@ impl<'a> Changes<'a> {
                 runner.pull_once(&mut **returning).await?;
             }
             if let Some(outputs) = &self.statement.outputs {
+                let start = rows.len();
                 rows.push(0);
-                outputs
-                    .iter()
-                    .for_each(|output| stored::pack(&runner.machine.slots[output.slot], &mut rows));
+                for output in outputs {
+                    stored::pack(&runner.machine.slots[output.slot], &mut rows);
+                    check_row_size(rows.len() - start)?;
+                }
             }
             let bytes = rows.len() + self.touched.bytes() + self.writer.held_bytes();
             runner.machine.hold(

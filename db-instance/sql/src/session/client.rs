@@ -11,6 +11,8 @@ use crate::types::{TimeZone, Value, binary, text};
 
 /// The client is asked to flush after about this many bytes of rows.
 const FLUSH_BYTES: usize = 64 << 10;
+/// About what the protocol adds to a row, a heading or a tag.
+const FRAMING_BYTES: usize = 16;
 
 /// Where a session's replies go. All methods but `flush` only add to a buffer.
 pub trait Client: Send {
@@ -148,9 +150,18 @@ impl Encoder {
         Ok(())
     }
 
-    /// Follows each row, so that a slow client holds the statement back.
+    pub fn columns(&mut self, client: &mut dyn Client, outputs: &[Output]) {
+        self.unflushed += outputs
+            .iter()
+            .map(|output| output.name.len() + FRAMING_BYTES)
+            .sum::<usize>();
+        client.columns(&describe(outputs, &[]));
+    }
+
+    /// Follows each row, and each statement of a script, so that a slow client holds the session back.
     pub async fn pace(&mut self, client: &mut dyn Client) -> Result<()> {
-        self.unflushed += self.row.len() + 8;
+        self.unflushed += self.row.len() + FRAMING_BYTES;
+        self.row.clear();
         if self.unflushed >= FLUSH_BYTES {
             self.unflushed = 0;
             if self.row.capacity() > FLUSH_BYTES {

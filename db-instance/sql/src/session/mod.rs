@@ -145,6 +145,9 @@ impl Session {
                 self.end_implicit().await?;
             }
             client.complete(&self.tag);
+            if !statements.is_empty() {
+                self.encoder.pace(client).await?;
+            }
         }
         Ok(Flow::Done)
     }

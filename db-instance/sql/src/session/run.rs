@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ashlar_engine::{Isolation, Segment, Snapshot};
 
 use super::command::text_outputs;
-use super::{Client, Flow, Loading, Session, client};
+use super::{Client, Flow, Loading, Session};
 use crate::bind::tree::{Action, Output};
 use crate::dictionary::{Dictionary, Index, SYS};
 use crate::error::{Result, error};
@@ -109,7 +109,7 @@ impl Session {
             running
                 .outputs()
                 .into_iter()
-                .for_each(|outputs| client.columns(&client::describe(outputs, &[])));
+                .for_each(|outputs| self.encoder.columns(client, outputs));
             self.deliver(running, &[], 0, client)
                 .await
                 .map(|(flow, _)| flow)
@@ -188,6 +188,7 @@ impl Session {
                 for row in rows.by_ref().take(limit as usize) {
                     self.encoder
                         .data_row(client, &outputs, &row, formats, &self.settings.zone)?;
+                    self.encoder.pace(client).await?;
                 }
                 tag.clone_into(&mut self.tag);
                 return Ok(if rows.len() == 0 {

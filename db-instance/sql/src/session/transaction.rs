@@ -14,6 +14,7 @@ use crate::settings::{self, Settings};
 use crate::types::datetime;
 
 const MAX_SAVEPOINTS: usize = 100_000;
+const MAX_SAVED_SETTINGS_BYTES: usize = 64 << 20;
 
 /// A savepoint.
 struct Mark {
@@ -21,6 +22,8 @@ struct Mark {
     savepoint: Savepoint,
     settings: Arc<Settings>,
     lasting_settings: Arc<Settings>,
+    /// What the settings of this savepoint and all earlier ones take.
+    settings_bytes: usize,
     read_only: bool,
 }
 
@@ -316,11 +319,32 @@ impl Session {
             work.transaction(&caller.dictionary.database).savepoint(),
             work.lasting_settings.clone(),
         );
+        let settings_bytes = match work.marks.last() {
+            Some(last)
+                if Arc::ptr_eq(&last.settings, &settings)
+                    && Arc::ptr_eq(&last.lasting_settings, &lasting_settings) =>
+            {
+                last.settings_bytes
+            }
+            last => {
+                last.map_or(0, |last| last.settings_bytes)
+                    + settings.bytes()
+                    + lasting_settings.bytes()
+            }
+        };
+        if settings_bytes > MAX_SAVED_SETTINGS_BYTES {
+            return Err(error!(
+                LIMIT,
+                "the savepoints of a transaction keep at most {MAX_SAVED_SETTINGS_BYTES} bytes of settings"
+            )
+            .with_hint("RELEASE those that are done with."));
+        }
         work.marks.push(Mark {
             name: name.to_owned(),
             savepoint,
             settings,
             lasting_settings,
+            settings_bytes,
             read_only: work.read_only,
         });
         Ok(())
