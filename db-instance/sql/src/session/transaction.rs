@@ -281,6 +281,8 @@ impl Session {
             }
             Control::RollbackTo(name) => {
                 let place = self.work().mark(name)?;
+                // A rollback that stops part of the way must leave nothing that can be committed.
+                self.status = TransactionStatus::Failed;
                 self.rollback_to(place).await?;
                 self.status = TransactionStatus::InTransaction;
                 "ROLLBACK"
