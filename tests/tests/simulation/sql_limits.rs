@@ -10,7 +10,7 @@ use tokio::time::timeout;
 use crate::protocol::sqlstate;
 
 /// Ways to nest: what comes first, the two halves that repeat, and what stands between them.
-const SHAPES: [[&str; 4]; 22] = [
+const SHAPES: [[&str; 4]; 23] = [
     ["select ", "(", "1", ")"],
     ["select ", "", "1", " + 1"],
     ["select ", "1 + (", "1", ")"],
@@ -44,6 +44,7 @@ const SHAPES: [[&str; 4]; 22] = [
     ],
     ["", "with w as (", "select n from t", ") select * from w"],
     ["", "", "select n from t", " union select n from t"],
+    ["", "", "select n from t", " union all select n from t"],
     ["", "(", "select n from t", " order by 1) except select 2"],
     [
         "select 1 from ",
@@ -199,9 +200,7 @@ fn a_long_value_cannot_be_multiplied() -> Result<()> {
         client.batch_execute(&setup).await?;
         let many = |item: &str, separator| vec![item; 1600].join(separator);
         let columns = many("v", ", ");
-        let maxima: Vec<_> = (0..1600)
-            .map(|n| format!("max(v) filter (where {n} >= 0)"))
-            .collect();
+        let joins: Vec<_> = (0..1600).map(|n| format!("string_agg(v, '{n}')")).collect();
         for (sql, state) in [
             (format!("select {columns} from t for update"), "54000"),
             (format!("delete from t returning {columns}"), "54000"),
@@ -216,7 +215,7 @@ fn a_long_value_cannot_be_multiplied() -> Result<()> {
                 ),
                 "54000",
             ),
-            (format!("select {} from t", maxima.join(", ")), "53200"),
+            (format!("select {} from t", joins.join(", ")), "53200"),
             (
                 format!("select '{long}' order by {}", many("1", ", ")),
                 "54001",

@@ -9,8 +9,8 @@ use super::tree::{Expr, Rel, RowSlots, Slot, Sorting, Source};
 use super::{Binder, Bound, system_object};
 use crate::dictionary::SYS;
 use crate::error::{Result, SqlError, error};
-use crate::parse::QUERY_DEPTH;
 use crate::parse::ast::{self, Body, ExprKind, Name, OrderItem, SelectItem, SetOperator};
+use crate::parse::{QUERY_DEPTH, set_depth};
 use crate::types::cast::Coercion;
 use crate::types::{Kind, Value};
 
@@ -75,7 +75,9 @@ impl Binder<'_> {
                 operator,
                 all,
                 sides,
-            } => self.nested(1, |binder| binder.set_operation(*operator, *all, sides)),
+            } => self.nested(set_depth(*all), |binder| {
+                binder.set_operation(*operator, *all, sides)
+            }),
         };
         if order.is_empty() {
             bound

@@ -25,6 +25,11 @@ use crate::error::{Result, SqlError, error};
 pub const MAX_DEPTH: usize = 200;
 pub const QUERY_DEPTH: usize = 4;
 
+/// The levels of a set operation. Without ALL, its plan has another node that removes duplicates.
+pub fn set_depth(all: bool) -> usize {
+    if all { 1 } else { 2 }
+}
+
 pub fn too_deep() -> SqlError {
     error!(
         TOO_COMPLEX,

@@ -4,7 +4,7 @@ use super::ast::{
     Alias, Body, Expr, ExprKind, From, Join, JoinCondition, JoinKind, Name, OrderItem, Query,
     Select, SelectItem, SetOperator, With,
 };
-use super::{Parser, QUERY_DEPTH};
+use super::{Parser, QUERY_DEPTH, set_depth};
 use crate::error::Result;
 use crate::types::key::Order;
 
@@ -178,11 +178,11 @@ impl Parser<'_> {
                 _ => SetOperator::Except,
             };
             let all = self.eat_any(&["all", "distinct"]) == Some("all");
-            self.deepen(1)?;
+            self.deepen(set_depth(all))?;
             left = Body::Set {
                 operator,
                 all,
-                sides: Box::new([left, self.nested(1, side)?]),
+                sides: Box::new([left, self.nested(set_depth(all), side)?]),
             };
         }
         Ok(left)
@@ -211,7 +211,7 @@ impl Parser<'_> {
         } else {
             select.distinct = self.eat_any(&["distinct", "all"]) == Some("distinct");
         }
-        if !self.sees("from") {
+        if !["from", "where"].contains(&self.word(0)) {
             select.items = self.list(Self::select_item)?;
         }
         select.from = self.tables_after("from")?;
