@@ -234,6 +234,10 @@ impl Database {
         &self.0.run.life
     }
 
+    pub(crate) fn txns(&self) -> &Transactions {
+        &self.0.txns
+    }
+
     pub(crate) fn new_writer(&self) -> Writer {
         let party = Party {
             session: self.0.session.id().0,

@@ -1,6 +1,8 @@
 //! The database's ASM files, found by type and tag so that recovery needs no control block.
 
-use ashlar_asm_client::{File, FileSpec, FileType, Session};
+use std::collections::BTreeMap;
+
+use ashlar_asm_client::{File, FileInfo, FileSpec, FileType, Session};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
@@ -108,6 +110,15 @@ impl Files {
             );
         }
         Ok(logs)
+    }
+
+    /// The data files that ASM has for the database, by their numbers.
+    pub(crate) async fn data_files(&self) -> Result<BTreeMap<u64, FileInfo>> {
+        let listed = self.session.database_files(&self.database).await?;
+        let data = listed
+            .into_iter()
+            .filter(|info| info.file_type == FileType::Data);
+        Ok(data.map(|info| (info.tag, info)).collect())
     }
 
     /// A file that nobody can find until it is completed.

@@ -13,12 +13,14 @@
 //! | `txn` | undo, commit, visibility, table locks and deadlocks |
 //! | `access` | heaps, B-trees, consistent reads and rollback |
 //! | `service`, `recovery` | answering other instances, and recovering for them |
+//! | `check` | the online audit |
 //!
 //! Names such as D1 and S7 are the invariants listed in `docs/architecture.md`.
 
 mod access;
 mod block;
 mod cache;
+mod check;
 mod clock;
 mod cluster;
 mod codec;
@@ -39,6 +41,7 @@ mod transaction;
 mod txn;
 
 pub use block::row::{Entries, Row, RowRef, Rows};
+pub use check::IndexCheck;
 pub use database::Database;
 pub use error::Error;
 pub use ids::{RowId, Scn, Segment};
@@ -46,7 +49,7 @@ pub use options::Options;
 pub use snapshot::{IndexScan, Scan, Snapshot};
 pub use space::{
     Allocation, Autoextend, Contents, DataFileInfo, DataFileSpec, ExtentInfo, SegmentKind,
-    SegmentSpec, TablespaceInfo, TablespaceSpec,
+    SegmentSpec, TablespaceInfo, TablespaceSpec, Verdict,
 };
 pub use transaction::{Isolation, Savepoint, Transaction};
 pub use txn::{LockMode, RollbackSegmentInfo};

@@ -25,7 +25,7 @@ impl Snapshot {
         &self.0.0
     }
 
-    fn life(&self) -> &Life {
+    pub(crate) fn life(&self) -> &Life {
         &self.0.1
     }
 

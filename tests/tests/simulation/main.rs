@@ -1,5 +1,6 @@
 //! Scenarios on the seeded simulator. `ASHLAR_SEED` chooses the seed.
 
+mod db_check;
 mod engine;
 mod faults;
 mod instance;

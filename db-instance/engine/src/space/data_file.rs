@@ -53,6 +53,22 @@ pub(super) struct DataFile {
     header: Header,
 }
 
+/// A copy of a file's header and bitmap.
+pub(super) struct Bitmap {
+    pub(super) file: DataFile,
+    bits: Vec<u8>,
+}
+
+impl Bitmap {
+    pub(super) fn units(&self) -> usize {
+        self.file.units_in(self.file.blocks())
+    }
+
+    pub(super) fn is_used(&self, unit: usize) -> bool {
+        self.bits[unit / 8] >> (unit % 8) & 1 == 1
+    }
+}
+
 impl DataFile {
     /// Checks a request for a file.
     pub(super) fn plan(tablespace: &TablespaceRecord, spec: &DataFileSpec) -> Result<DataFile> {
@@ -227,6 +243,37 @@ impl DataFile {
             free += (covered.len() as u64).saturating_sub(used.into());
         }
         Ok(free * self.bytes_of(self.header.unit_blocks.get()))
+    }
+
+    pub(super) fn bitmap(self, blocks: Blocks<'_>) -> Attempt<Bitmap> {
+        let mut all = Vec::new();
+        for (address, _) in self.bitmaps() {
+            all.extend_from_slice(bits(blocks.read(address)?)?);
+        }
+        Ok(Bitmap {
+            file: self,
+            bits: all,
+        })
+    }
+
+    pub(super) fn unit_blocks(&self) -> u32 {
+        self.header.unit_blocks.get()
+    }
+
+    pub(super) fn unit_address(&self, unit: usize) -> BlockAddress {
+        self.address(self.first_unit() + unit as u32 * self.unit_blocks())
+    }
+
+    /// The units of an extent, if it consists of whole ones inside the file.
+    pub(super) fn units_of(&self, extent: Extent) -> Option<Range<usize>> {
+        let (first, blocks) = (extent.first.block(), extent.blocks.get());
+        let end = first
+            .checked_add(blocks)
+            .filter(|end| *end <= self.blocks())?;
+        let units = self.units_in(first)..self.units_in(end);
+        (self.unit_address(units.start) == extent.first
+            && blocks.is_multiple_of(self.unit_blocks()))
+        .then_some(units)
     }
 
     fn address(&self, block: u32) -> BlockAddress {

@@ -17,7 +17,7 @@ use crate::cache::{Attempt, Blocks, Change};
 use crate::error::{Error, Result};
 use crate::ids::{BlockAddress, Segment};
 
-const MAP_SPAN: u32 = 1024;
+pub(crate) const MAP_SPAN: u32 = 1024;
 /// How many blocks are formatted, or found, at a time.
 const BATCH: u32 = 16;
 /// How many maps are searched, in rotation, before the high water mark is raised.

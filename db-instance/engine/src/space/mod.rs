@@ -3,6 +3,7 @@
 //! Every step is one atomic change that leaves all structures whole, and none is rolled back:
 //! an extent moves between a file's bitmap and a segment's map in a single redo record.
 
+mod check;
 mod data_file;
 pub(crate) mod free_space;
 pub(crate) mod segment;
@@ -11,6 +12,7 @@ mod types;
 
 use std::sync::Arc;
 
+pub use check::Verdict;
 pub use types::{
     Allocation, Autoextend, Contents, DataFileInfo, DataFileSpec, ExtentInfo, SegmentKind,
     SegmentSpec, TablespaceInfo, TablespaceSpec,

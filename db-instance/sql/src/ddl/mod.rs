@@ -5,10 +5,12 @@ mod index;
 mod sequence;
 mod storage;
 mod table;
+mod validate;
 
 use std::sync::Arc;
 
 use ashlar_engine::{LockMode, SegmentKind, SegmentSpec, Transaction};
+pub use validate::validate;
 
 use crate::bind::tree::{Rel, Statement};
 use crate::bind::{self, Binder};
@@ -32,6 +34,11 @@ pub struct Definer<'a> {
     pub notices: &'a mut Vec<Notice>,
 }
 
+/// Held shared by all DDL, before any other lock, and exclusively by VALIDATE DATABASE.
+fn gate() -> u64 {
+    dictionary::lock_key(SYS, "")
+}
+
 /// Held shared to put a segment in a tablespace, and exclusively to drop the tablespace.
 fn tablespace_lock(name: &str) -> u64 {
     dictionary::lock_key("", name)
@@ -51,6 +58,7 @@ impl Definer<'_> {
     /// Takes the locks, and does all that a rollback takes back, so it may be dropped. Returns the
     /// command's tag. The caller goes on to [`Definer::conclude`] and commits, or after an error rolls back.
     pub async fn prepare(&mut self, ddl: &Ddl) -> Result<String> {
+        self.transaction.lock(gate(), LockMode::Shared).await?;
         let tag = match ddl {
             Ddl::CreateTable(create) => return self.create_table(create).await,
             Ddl::AlterTable {

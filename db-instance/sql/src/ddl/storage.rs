@@ -2,7 +2,7 @@
 
 use ashlar_engine::{Isolation, LockMode};
 
-use super::{Definer, tablespace_lock};
+use super::{Definer, gate, tablespace_lock};
 use crate::dictionary::Object;
 use crate::error::{Notice, Result, error};
 use crate::parse::ast::Ddl;
@@ -45,6 +45,7 @@ impl Definer<'_> {
         if self.transaction.has_changes() {
             let next = database.begin(Isolation::ReadCommitted);
             std::mem::replace(self.transaction, next).commit().await?;
+            self.transaction.lock(gate(), LockMode::Shared).await?;
             self.vacate(name, false).await?;
         }
         let tablespaces = database.tablespaces().await?;

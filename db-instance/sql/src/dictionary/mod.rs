@@ -153,6 +153,11 @@ impl Dictionary {
         }
     }
 
+    /// The tables that the dictionary consists of.
+    pub fn own_tables(&self) -> &[Arc<Table>] {
+        &self.tables
+    }
+
     fn part(&self, part: Part) -> &Table {
         &self.tables[part as usize]
     }

@@ -262,6 +262,13 @@ pub enum Statement {
     Checkpoint,
     /// VACUUM or ANALYZE, with its tag.
     Maintain(&'static str, Vec<Name>),
+    Validate,
+}
+
+impl Statement {
+    pub fn may_return_rows(&self) -> bool {
+        matches!(self, Self::Dml(_) | Self::Show(_) | Self::Validate)
+    }
 }
 
 #[derive(Debug)]

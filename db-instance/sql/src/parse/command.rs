@@ -29,7 +29,8 @@ impl Parser<'_> {
         #[rustfmt::skip]
         let verbs = [
             "copy", "explain", "set", "alter session set", "reset", "show", "deallocate", "discard all", "checkpoint",
-            "alter system checkpoint", "vacuum", "analyze", "create or replace", "create", "alter", "drop",
+            "alter system checkpoint", "vacuum", "analyze", "validate database",
+            "create or replace", "create", "alter", "drop",
         ];
         Ok(
             match self.eat_any(&verbs).ok_or_else(|| self.unexpected())? {
@@ -51,6 +52,7 @@ impl Parser<'_> {
                 }
                 "discard all" => Statement::DiscardAll,
                 "checkpoint" | "alter system checkpoint" => Statement::Checkpoint,
+                "validate database" => Statement::Validate,
                 "vacuum" => self.maintain("VACUUM")?,
                 "analyze" => self.maintain("ANALYZE")?,
                 verb => match keywords::OBJECT_TYPES

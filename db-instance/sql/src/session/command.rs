@@ -8,11 +8,11 @@ use ashlar_engine::Isolation;
 use super::{Client, Session, TransactionStatus};
 use crate::bind::tree::Output;
 use crate::bind::undefined_table;
-use crate::ddl::Definer;
+use crate::ddl::{self, Definer};
 use crate::error::{Result, error};
 use crate::parse::ast::{Control, Ddl, Name, Statement};
 use crate::settings;
-use crate::types::{Kind, Value};
+use crate::types::{Decimal, Kind, Value};
 
 pub fn text_outputs(names: &[&str]) -> Vec<Output> {
     names
@@ -24,6 +24,12 @@ pub fn text_outputs(names: &[&str]) -> Vec<Output> {
             ty: Kind::Text.into(),
         })
         .collect()
+}
+
+pub fn validate_outputs() -> Vec<Output> {
+    let mut outputs = text_outputs(&["kind", "name", "blocks", "problem"]);
+    outputs[2].ty = Kind::Number.into();
+    outputs
 }
 
 impl Session {
@@ -85,7 +91,9 @@ impl Session {
             Statement::Maintain(tag, tables) => {
                 Box::pin(self.maintain(tables)).await.map(|()| *tag)?
             }
-            Statement::Dml(_) | Statement::Show(_) => unreachable!("these may return rows"),
+            Statement::Dml(_) | Statement::Show(_) | Statement::Validate => {
+                unreachable!("these may return rows")
+            }
         };
         tag.clone_into(&mut self.tag);
         Ok(())
@@ -126,6 +134,23 @@ impl Session {
             .iter()
             .for_each(|notice| self.notify(client, notice));
         Ok(())
+    }
+
+    /// It runs in the session's transaction, so that a wait for DDL that waits for this session is a known deadlock.
+    pub(super) async fn validate(&mut self) -> Result<Vec<Vec<Value>>> {
+        let dictionary = self.caller.dictionary.clone();
+        let transaction = self.work().transaction(&dictionary.database);
+        let findings = ddl::validate(&dictionary, transaction).await?;
+        let rows = findings.into_iter().map(|(kind, name, verdict)| {
+            let blocks = Decimal::from(verdict.blocks as i64);
+            vec![
+                kind.into(),
+                name.into(),
+                blocks.into(),
+                verdict.problem.into(),
+            ]
+        });
+        Ok(rows.collect())
     }
 
     /// Undo leaves nothing to vacuum, and the planner keeps no statistics, so only the names are checked.

@@ -8,6 +8,7 @@ use ashlar_engine::LockMode;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::command::validate_outputs;
 use super::run::{Running, client_outputs, explain_outputs};
 use super::{Client, Column, Description, Flow, Session, client};
 use crate::bind::tree::Output;
@@ -170,6 +171,7 @@ impl Session {
                 )
             }
             Some(Statement::Show(name)) => (Some(self.show(name.as_deref())?.0), None),
+            Some(Statement::Validate) => (Some(validate_outputs()), None),
             _ => (None, None),
         };
         let prepared = Arc::new(Prepared {
@@ -364,7 +366,7 @@ impl Session {
                 "SELECT 0".clone_into(&mut self.tag);
                 Ok(Flow::Done)
             }
-            _ if !matches!(statement, Statement::Dml(_) | Statement::Show(_)) => {
+            _ if !statement.may_return_rows() => {
                 self.command(statement, client).await.map(|()| Flow::Done)
             }
             progress => {

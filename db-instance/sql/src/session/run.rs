@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ashlar_engine::{Isolation, Segment, Snapshot};
 
-use super::command::text_outputs;
+use super::command::{text_outputs, validate_outputs};
 use super::{Client, Flow, Loading, Session};
 use crate::bind::tree::{Action, Output};
 use crate::dictionary::{Dictionary, Index, SYS};
@@ -20,7 +20,7 @@ use crate::types::{Type, Value};
 /// A statement that has started, and may have rows to give.
 pub enum Running {
     Planned(Box<Execution>),
-    /// The rows of SHOW or EXPLAIN, and the tag.
+    /// The rows of SHOW, EXPLAIN or VALIDATE, and the tag.
     Listed(Vec<Output>, std::vec::IntoIter<Vec<Value>>, &'static str),
 }
 
@@ -95,7 +95,7 @@ impl Session {
         client: &mut dyn Client,
     ) -> Result<Flow> {
         self.check_runnable(statement)?;
-        if !matches!(statement, Statement::Dml(_) | Statement::Show(_)) {
+        if !statement.may_return_rows() {
             return self.command(statement, client).await.map(|()| Flow::Done);
         }
         let (cancel, timeout) = (self.cancel.clone(), self.settings.statement_timeout);
@@ -117,7 +117,7 @@ impl Session {
         cancel.guard(timeout, work).await
     }
 
-    /// Starts a SHOW, or a planned statement whose locks are held. One that changes rows runs to its end.
+    /// Starts a SHOW, a VALIDATE, or a planned statement whose locks are held. One that changes rows runs to its end.
     pub(super) async fn start(
         &mut self,
         statement: &Statement,
@@ -130,6 +130,14 @@ impl Session {
                 return self
                     .show(name.as_deref())
                     .map(|(outputs, rows)| Running::Listed(outputs, rows.into_iter(), "SHOW"));
+            }
+            (Statement::Validate, _) => {
+                let rows = Box::pin(self.validate()).await?;
+                return Ok(Running::Listed(
+                    validate_outputs(),
+                    rows.into_iter(),
+                    "VALIDATE",
+                ));
             }
             _ => unreachable!("other statements are commands"),
         };

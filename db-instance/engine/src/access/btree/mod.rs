@@ -7,11 +7,13 @@
 //! - An entry names its last transaction, for writers to wait on. A deleted one stays, marked,
 //!   until no snapshot can need it. Readers decide by the row, not by the entry.
 
+mod check;
 mod node;
 mod scan;
 mod split;
 mod write;
 
+pub(crate) use check::LeafWalk;
 pub(crate) use scan::RangeScan;
 pub(super) use write::restore;
 pub(crate) use write::{has_duplicate, insert, load, set_deleted};
