@@ -1,6 +1,7 @@
 //! `cluster-admin`: runs a local cluster, and administers any.
 
 mod config;
+mod db;
 mod dev;
 mod disk;
 mod files;
@@ -56,6 +57,9 @@ enum Command {
     /// Database instances
     #[command(subcommand)]
     Instance(members::Command),
+    /// The database
+    #[command(subcommand)]
+    Db(db::Command),
     /// List ASM files
     Ls(files::List),
     /// Copy a file into, out of or between disk groups
@@ -110,6 +114,7 @@ fn main() -> ExitCode {
         Command::Instance(members::Command::List) => {
             run(async { members::list_instances(&find()?, json).await })
         }
+        Command::Db(command) => run(async { db::run(&find()?, command, json).await }),
         Command::Ls(arguments) => run(async { files::list(&find()?, arguments, json).await }),
         Command::Rm(arguments) => run(async { files::remove(&find()?, arguments).await }),
         Command::Cp(arguments) => run(async { transfer::run(&find()?, arguments).await }),

@@ -60,7 +60,8 @@ pub async fn run(config: &Config, arguments: Arguments, as_json: bool) -> Result
     }
 }
 
-async fn connect(config: &Config, wanted: Option<&str>) -> Result<Client> {
+/// Logs in to the instance with this name or number, or to the first that answers.
+pub async fn connect(config: &Config, wanted: Option<&str>) -> Result<Client> {
     let database = config.database.as_ref().context(
         "the configuration names no database; add a [database] section with `name`, `user`, \
          `password_file` and `instances`",
@@ -90,6 +91,28 @@ async fn connect(config: &Config, wanted: Option<&str>) -> Result<Client> {
         wanted.unwrap_or("at all")
     );
     bail!("cannot log in to an instance\n{}", failures.join("\n"))
+}
+
+/// The whole result of one statement, as text.
+pub async fn rows(client: &mut Client, sql: &str) -> Result<Vec<Vec<Option<String>>>> {
+    client.send(Query::new(sql.to_owned())).await?;
+    let mut rows = Vec::new();
+    loop {
+        match client.receive().await? {
+            Backend::DataRow(row) => {
+                let values = results::values(&row).context("the server sent a malformed row")?;
+                rows.push(
+                    values
+                        .iter()
+                        .map(|value| value.map(str::to_owned))
+                        .collect(),
+                );
+            }
+            Backend::ErrorResponse(error) => bail!(client::describe(&error.fields)),
+            Backend::ReadyForQuery(_) => return Ok(rows),
+            _ => {}
+        }
+    }
 }
 
 struct Shell {

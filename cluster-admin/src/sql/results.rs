@@ -75,7 +75,7 @@ impl Results {
     }
 }
 
-fn values(row: &DataRow) -> Option<Vec<Option<&str>>> {
+pub fn values(row: &DataRow) -> Option<Vec<Option<&str>>> {
     let mut rest = &row.data[..];
     let next = |_| {
         let length = i32::from_be_bytes(rest.split_off(..4)?.try_into().ok()?);
