@@ -4,7 +4,7 @@
 //! transcripts in `common/` against a real PostgreSQL.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, btree_map::Entry},
     fmt::Write,
     path::{Path, PathBuf},
     pin::pin,
@@ -127,11 +127,8 @@ impl Transcript {
         let mut waiting = BTreeMap::<char, LocalBoxFuture<'_, Answer>>::new();
         for step in &self.steps {
             let place = || format!("{}:{}", self.path.display(), step.line);
-            if !clients.contains_key(&step.session) {
-                clients.insert(
-                    step.session,
-                    Arc::new(connect(usize::from(step.session == 'b')).await?),
-                );
+            if let Entry::Vacant(entry) = clients.entry(step.session) {
+                entry.insert(Arc::new(connect(usize::from(step.session == 'b')).await?));
             }
             let mut running = match waiting.remove(&step.session) {
                 Some(running) if step.sql == RESUMES => running,
