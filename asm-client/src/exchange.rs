@@ -22,7 +22,7 @@ use crate::session::PATIENCE;
 /// How often a request that has no answer looks at its disk's state.
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// Longer than a lease, so that a dead node's disks go offline without a complaint.
-const COMPLAIN_AFTER: Duration = Duration::from_millis(3300);
+pub(crate) const COMPLAIN_AFTER: Duration = Duration::from_millis(3300);
 /// Long enough for the search for a leader to get past a silent node.
 const RELOAD_TIMEOUT: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -33,6 +33,8 @@ pub(crate) enum Fault {
     OldMap,
     /// Worth another attempt after a pause.
     Transient(String),
+    /// The same, but the disk answered that it cannot read those blocks.
+    Unreadable(String),
     Final(Error),
 }
 
@@ -78,7 +80,7 @@ impl<'a> Effort<'a> {
                 Ok(value) => return Ok(value),
                 Err(Fault::Final(error)) => return Err(error),
                 Err(Fault::OldMap) => "its extent map keeps changing".to_owned(),
-                Err(Fault::Transient(cause)) => cause,
+                Err(Fault::Transient(cause) | Fault::Unreadable(cause)) => cause,
             };
             if self.started.elapsed() >= PATIENCE {
                 let message = format!(
@@ -143,7 +145,7 @@ impl<'a> Effort<'a> {
         let (file, shared) = (self.file, self.file.shared());
         let route = self.route(disk).await?;
         let lane = match kind {
-            IoKind::Read => Lane::Read,
+            IoKind::Read | IoKind::Trailers => Lane::Read,
             _ if is_urgent(file.record.file_type()) => Lane::Urgent,
             _ => Lane::Bulk,
         };
@@ -156,16 +158,20 @@ impl<'a> Effort<'a> {
             ..Default::default()
         };
         let sent = Instant::now();
-        let trouble = |cause: &str, unreachable| {
-            self.note_trouble(disk, &route, sent, unreachable);
-            Fault::Transient(format!("disk {disk} at {}: {cause}", route.node.address))
+        let trouble = |cause: &str| {
+            self.note_trouble(disk, &route, sent);
+            format!("disk {disk} at {}: {cause}", route.node.address)
+        };
+        let silence = |cause: &str| {
+            self.file.session.shared.suspect(&route.node.address, sent);
+            Fault::Transient(trouble(cause))
         };
         let mut call = pin!(route.node.lane(lane).call(request));
         let reply = loop {
             if let Ok(result) = timeout(LOOK_EVERY, &mut call).await {
-                break result.map_err(|cause| trouble(&cause, true))?;
+                break result.map_err(|cause| silence(&cause))?;
             }
-            let silence = trouble("no answer", false);
+            let silence = silence("no answer");
             self.route(disk).await?;
             if sent.elapsed() >= limit || self.started.elapsed() >= PATIENCE {
                 return Err(silence);
@@ -191,7 +197,8 @@ impl<'a> Effort<'a> {
                 message: format!("{} has been deleted", file.record.name),
             }
             .into()),
-            IoStatus::Unavailable => Err(trouble(&reply.message, false)),
+            IoStatus::Unavailable => Err(Fault::Transient(trouble(&reply.message))),
+            IoStatus::Unreadable => Err(Fault::Unreadable(trouble(&reply.message))),
             IoStatus::Malformed => Err(Error::invalid(reply.message).into()),
             IoStatus::Unknown => Err(Error::garbled("I/O reply").into()),
         }
@@ -205,7 +212,7 @@ impl<'a> Effort<'a> {
             .any(|trouble| trouble.disk == disk)
     }
 
-    fn note_trouble(&self, disk: u32, route: &Route, sent: Instant, unreachable: bool) {
+    fn note_trouble(&self, disk: u32, route: &Route, sent: Instant) {
         let since_index = route.since_index;
         let mut troubles = self.troubles.lock();
         troubles.retain(|trouble| trouble.disk != disk || trouble.since_index == since_index);
@@ -219,9 +226,14 @@ impl<'a> Effort<'a> {
                 let complaint = Complaint {
                     disk,
                     since_index,
-                    unreachable,
+                    unreachable: false,
                 };
-                self.file.shared().complaints.lock().insert(disk, complaint);
+                self.file
+                    .shared()
+                    .complaints
+                    .lock()
+                    .entry(disk)
+                    .or_insert(complaint);
             }
             Some(_) => {}
         }

@@ -20,7 +20,7 @@ pub struct File {
 }
 
 pub(crate) struct OpenFile {
-    session: Session,
+    pub session: Session,
     /// As it was when opened: `map` has the size.
     pub record: asm::File,
     pub layout: Layout,

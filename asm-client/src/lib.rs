@@ -16,7 +16,9 @@ mod membership;
 mod read;
 mod report;
 mod routes;
+mod scrub;
 mod session;
+mod suspects;
 mod types;
 mod write;
 
@@ -28,5 +30,6 @@ pub use report::{
     Audit, ClusterStatus, CopyPlace, DiskInfo, DiskState, GroupInfo, NodeInfo, Redundancy,
     SessionInfo,
 };
+pub use scrub::Scrub;
 pub use session::{InstanceIdentity, Session, SessionOptions};
 pub use types::{Block, CopyState, FileInfo, FileSpec, FileType, Run, SessionId, TRAILER_LEN};

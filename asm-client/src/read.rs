@@ -7,7 +7,8 @@
 use std::time::Duration;
 
 use ashlar_proto::asm::{IoKind, Piece};
-use futures::future::try_join_all;
+use bytes::Buf;
+use futures::future::{join, join_all, try_join_all};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::exchange::{Effort, Fault};
@@ -15,7 +16,7 @@ use crate::file::OpenFile;
 use crate::internal::Span;
 use crate::internal::extent::FileExtent;
 use crate::session::PATIENCE;
-use crate::{Block, CopyState, Error, File};
+use crate::{Block, CopyState, Error, File, TRAILER_LEN};
 
 /// How many spans of one read are in flight at once.
 const SPANS_IN_FLIGHT: usize = 8;
@@ -34,7 +35,23 @@ impl File {
         let file = &*self.inner;
         gather(file, first, count, |span| async move {
             let effort = Effort::new(file, std::slice::from_ref(&span));
-            effort.persist("read", || read_span(&effort, span)).await
+            effort
+                .persist("read", || read_span(&effort, span, &[]))
+                .await
+        })
+        .await
+    }
+
+    /// Like [`File::read`], for blocks that are rewritten in place. The other copies are asked for
+    /// their versions too, so a disk that lost or misplaced a write cannot pass off the block's
+    /// previous contents. A copy that is offline or silent is not waited for.
+    pub async fn read_newest(&self, first: u64, count: u32) -> Result<Vec<Option<Block>>, Error> {
+        let file = &*self.inner;
+        gather(file, first, count, |span| async move {
+            let effort = Effort::new(file, std::slice::from_ref(&span));
+            effort
+                .persist("read", || read_newest_span(&effort, span))
+                .await
         })
         .await
     }
@@ -81,14 +98,63 @@ where
     }
 }
 
-async fn read_span(effort: &Effort<'_>, span: Span) -> Result<Blocks, Fault> {
-    let extent = effort.file.extent(span.extent);
+/// The disks with current copies, the most promising first.
+fn sources(effort: &Effort<'_>, extent: &FileExtent) -> Vec<u32> {
     let mut disks: Vec<u32> = extent.disks_in(CopyState::Current).collect();
-    disks.sort_by_key(|&disk| effort.is_troubled(disk));
+    disks.sort_by_key(|&disk| {
+        (
+            effort.is_troubled(disk),
+            !effort.file.shared().is_responsive(disk),
+        )
+    });
+    disks
+}
+
+async fn read_newest_span(effort: &Effort<'_>, span: Span) -> Result<Blocks, Fault> {
+    let extent = effort.file.extent(span.extent);
+    let mirrors = sources(effort, &extent).into_iter().skip(1);
+    let mirrors = mirrors
+        .filter(|&disk| effort.file.shared().is_responsive(disk))
+        .map(|disk| read_trailers(effort, disk, &extent, span, TRY_NEXT_AFTER));
+    let (blocks, mirrors) = join(read_span(effort, span, &[]), join_all(mirrors)).await;
+    let mut least = vec![None; span.blocks as usize];
+    for trailers in mirrors {
+        match trailers {
+            Ok(trailers) => {
+                for (least, trailer) in least.iter_mut().zip(trailers) {
+                    *least = (*least).max(trailer.map(|trailer| trailer.version));
+                }
+            }
+            Err(Fault::Transient(_) | Fault::Unreadable(_)) => {}
+            Err(fault) => return Err(fault),
+        }
+    }
+    match blocks? {
+        blocks if are_at_least(&blocks, &least) => Ok(blocks),
+        _ => Box::pin(read_span(effort, span, &least)).await,
+    }
+}
+
+fn are_at_least(blocks: &Blocks, least: &[Option<u64>]) -> bool {
+    blocks
+        .iter()
+        .zip(least)
+        .all(|(block, least)| version(block) >= *least)
+}
+
+/// Asks one copy after another until every block is valid, and of at least the version in `least`.
+async fn read_span(
+    effort: &Effort<'_>,
+    span: Span,
+    least: &[Option<u64>],
+) -> Result<Blocks, Fault> {
+    let extent = effort.file.extent(span.extent);
+    let suffices =
+        |blocks: &Blocks| blocks.iter().all(Option::is_some) && are_at_least(blocks, least);
     let mut best: Blocks = vec![None; span.blocks as usize];
     let mut flawed = Vec::new();
     let mut unanswered = None;
-    for &disk in &disks {
+    for disk in sources(effort, &extent) {
         // A copy that was passed over once gets longer, in case all are merely slow.
         let limit = if effort.is_troubled(disk) {
             TRY_NEXT_AFTER * 8
@@ -96,14 +162,18 @@ async fn read_span(effort: &Effort<'_>, span: Span) -> Result<Blocks, Fault> {
             TRY_NEXT_AFTER
         };
         match read_copy(effort, disk, &extent, span, limit).await {
-            Ok(copy) if flawed.is_empty() && copy.iter().all(Option::is_some) => return Ok(copy),
+            Ok(copy) if flawed.is_empty() && suffices(&copy) => return Ok(copy),
             Ok(copy) => {
                 keep_newest(&mut best, &copy);
                 flawed.push((disk, copy));
-                if best.iter().all(Option::is_some) {
+                if suffices(&best) {
                     unanswered = None;
                     break;
                 }
+            }
+            Err(Fault::Unreadable(cause)) => {
+                flawed.push((disk, vec![None; span.blocks as usize]));
+                unanswered = Some(cause);
             }
             Err(Fault::Transient(cause)) => unanswered = Some(cause),
             Err(fault) => return Err(fault),
@@ -152,6 +222,64 @@ async fn reconcile_span(effort: &Effort<'_>, span: Span) -> Result<Blocks, Fault
     Ok(best)
 }
 
+/// Reads every current copy that is online, and brings each up to the newest valid blocks.
+pub(crate) async fn mend_span(effort: &Effort<'_>, span: Span) -> Result<(), Fault> {
+    let extent = effort.file.extent(span.extent);
+    let mut best: Blocks = vec![None; span.blocks as usize];
+    let mut copies = Vec::new();
+    for disk in effort.file.shared().online_copies(&extent) {
+        let copy = match read_copy(effort, disk, &extent, span, PATIENCE).await {
+            Err(Fault::Unreadable(_)) => vec![None; span.blocks as usize],
+            other => other?,
+        };
+        keep_newest(&mut best, &copy);
+        copies.push((disk, copy));
+    }
+    for (disk, copy) in copies {
+        repair(effort, disk, &extent, span, &copy, &best, PATIENCE).await?;
+    }
+    Ok(())
+}
+
+/// What tells one valid state of a block from another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Trailer {
+    pub version: u64,
+    checksum: u32,
+}
+
+/// The trailer of each block of one copy that is valid. Its node reads and verifies them.
+pub(crate) async fn read_trailers(
+    effort: &Effort<'_>,
+    disk: u32,
+    extent: &FileExtent,
+    span: Span,
+    limit: Duration,
+) -> Result<Vec<Option<Trailer>>, Fault> {
+    let pieces = vec![piece_for(effort, extent, span)];
+    let mut data = effort
+        .exchange(disk, IoKind::Trailers, pieces, limit)
+        .await?;
+    if data.len() != span.blocks as usize * TRAILER_LEN {
+        return Err(Error::garbled("read reply").into());
+    }
+    let take = |_| {
+        let (version, checksum) = (data.get_u64_le(), data.get_u32_le());
+        (checksum != 0).then_some(Trailer { version, checksum })
+    };
+    Ok((0..span.blocks).map(take).collect())
+}
+
+fn piece_for(effort: &Effort<'_>, extent: &FileExtent, span: Span) -> Piece {
+    Piece {
+        extent: span.extent,
+        version: extent.version,
+        offset: span.offset,
+        length: span.blocks * effort.file.layout.block_size() as u32,
+        ..Default::default()
+    }
+}
+
 async fn read_copy(
     effort: &Effort<'_>,
     disk: u32,
@@ -160,18 +288,9 @@ async fn read_copy(
     limit: Duration,
 ) -> Result<Blocks, Fault> {
     let block_size = effort.file.layout.block_size();
-    let length = span.blocks * block_size as u32;
-    let piece = Piece {
-        extent: span.extent,
-        version: extent.version,
-        offset: span.offset,
-        length,
-        ..Default::default()
-    };
-    let mut data = effort
-        .exchange(disk, IoKind::Read, vec![piece], limit)
-        .await?;
-    if data.len() != length as usize {
+    let pieces = vec![piece_for(effort, extent, span)];
+    let mut data = effort.exchange(disk, IoKind::Read, pieces, limit).await?;
+    if data.len() != span.blocks as usize * block_size {
         return Err(Error::garbled("read reply").into());
     }
     let verify = |number| {

@@ -77,6 +77,17 @@ impl Routes {
             .is_some_and(|route| route.state == DiskState::Offline)
     }
 
+    /// The disks of the node at `address`, each with the index since which it has been in its state.
+    pub fn disks_at(&self, address: &str) -> Vec<(u32, u64)> {
+        let routes = self
+            .by_disk
+            .iter()
+            .filter(|(_, route)| route.node.address == address);
+        routes
+            .map(|(&disk, route)| (disk, route.since_index))
+            .collect()
+    }
+
     pub fn knows(&self, disk: u32) -> bool {
         self.by_disk.contains_key(&disk)
     }

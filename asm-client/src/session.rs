@@ -19,6 +19,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use crate::internal::{Control, Lease};
 use crate::link::Dialer;
 use crate::routes::Routes;
+use crate::suspects::Suspects;
 use crate::{DatabaseState, Error, File, FileInfo, FileSpec, Membership, SessionId};
 
 /// How long work waits for a leader or a current copy before it fails.
@@ -70,6 +71,7 @@ pub(crate) struct Shared {
     pub state: watch::Sender<DatabaseState>,
     /// To go with the next renewal, by disk.
     pub complaints: Mutex<BTreeMap<u32, asm::Complaint>>,
+    pub suspects: Suspects,
 }
 
 impl Session {
@@ -79,7 +81,7 @@ impl Session {
     /// be fenced, and fails with [`Error::InstanceRunning`] if that keeps renewing.
     pub async fn open(transport: Transport, options: SessionOptions) -> Result<Session, Error> {
         let control = Control::new(&transport, &options.nodes, PATIENCE)?;
-        let renewals = Control::new(&transport, &options.nodes, PATIENCE)?;
+        let renewals = Control::new(&transport, &options.nodes, PATIENCE)?.for_leases();
         let mut request = asm::OpenSession {
             name: options.name,
             ..Default::default()
@@ -111,6 +113,7 @@ impl Session {
             routes: RwLock::default(),
             state: watch::Sender::default(),
             complaints: Mutex::default(),
+            suspects: Suspects::default(),
         });
         let session = Session {
             shared: shared.clone(),

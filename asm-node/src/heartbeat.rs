@@ -16,8 +16,9 @@ const HEARTBEAT_EVERY: Duration = Duration::from_millis(400);
 /// The pace while the leader may be waiting for this node to apply or drain something.
 const HURRIED: Duration = Duration::from_millis(5);
 const TEND_EVERY: Duration = Duration::from_millis(250);
-/// Older grants would be over by the time they could be used.
-const PENDING_GRANTS: usize = 16;
+/// A node that takes longer than this to catch up to a grant asks for no more until it has. The
+/// leader then takes its disks offline, rather than leave them online and unable to serve.
+const CATCH_UP: Duration = Duration::from_millis(800);
 
 fn report(node: &Node, leaving: bool) -> HeartbeatRequest {
     let catalog = node.consensus.catalog();
@@ -70,9 +71,7 @@ pub async fn keep_lease(node: &Node, control: &Control) -> Result<Infallible, Er
         if grant.ended {
             return Err(Error::Impostor);
         }
-        if pending.len() == PENDING_GRANTS {
-            pending.pop_front();
-        }
+
         pending.push_back((asked, grant));
         let sent = Instant::now();
         loop {
@@ -85,6 +84,14 @@ pub async fn keep_lease(node: &Node, control: &Control) -> Result<Infallible, Er
                 if !had_lease {
                     node.lease_began.notify_one();
                 }
+            }
+            let now = node.transport.env().now();
+            if pending
+                .front()
+                .is_some_and(|(asked, _)| now > *asked + CATCH_UP)
+            {
+                let _ = applied.changed().await;
+                continue;
             }
             let awaited = confirmed < node.consensus.catalog().view_index || grant.lease_ms == 0;
             tokio::select! {

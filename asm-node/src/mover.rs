@@ -2,8 +2,8 @@
 //!
 //! 1. The copy is marked building, which raises the map's version. From then on
 //!    clients write to it too, and the disk notes which blocks they write.
-//! 2. A current copy is read under that version. Its node therefore refuses older
-//!    maps already, and orders the read behind the writes that it took under them.
+//! 2. The current copies are read under that version. Their nodes therefore refuse older
+//!    maps already, and order the read behind the writes that they took under them.
 //! 3. Every block that no client has written meanwhile is written here: as it was
 //!    read, or as zeros if no current copy of it is valid. Versions are not compared,
 //!    since a stale copy may hold a higher one that was never acknowledged.
@@ -53,7 +53,7 @@ struct Attempt {
     start: u64,
     layout: Layout,
     seal: Seal,
-    /// The disks with current copies, online ones first.
+    /// The disks with current copies.
     sources: Vec<u32>,
 }
 
@@ -117,8 +117,7 @@ impl<'a> Mover<'a> {
         }
         let attempt = |(id, number)| {
             let (file, extent) = (catalog.files.get(&id)?, catalog.extent(id, number)?);
-            let mut sources: Vec<u32> = extent.disks_in(CopyState::Current).collect();
-            sources.sort_by_key(|&source| !catalog.disk_is(source, DiskState::Online));
+            let sources = extent.disks_in(CopyState::Current).collect();
             catalog.may_build(extent, disk).then_some(Attempt {
                 build: Build {
                     file: id,
@@ -240,31 +239,40 @@ impl<'a> Mover<'a> {
         Ok(())
     }
 
-    /// Reads one request's worth of verified blocks, from as many sources as that takes.
+    /// Reads one request's worth of blocks: the newest valid version that any source has.
     async fn gather(&self, attempt: &Attempt, offset: u32) -> Result<Vec<Option<Bytes>>, String> {
         let block_size = attempt.layout.block_size();
-        let mut blocks = vec![None; MAX_IO_BYTES as usize / block_size];
+        let mut newest: Vec<Option<(u64, Bytes)>> = vec![None; MAX_IO_BYTES as usize / block_size];
+        let mut failure = None;
         for &source in &attempt.sources {
-            let data = self.fetch(&attempt.build, source, offset).await?;
-            for ((block, read), offset) in blocks
-                .iter_mut()
-                .zip(data.chunks(block_size))
-                .zip((offset..).step_by(block_size))
+            let online = self
+                .node
+                .consensus
+                .catalog()
+                .disk_is(source, DiskState::Online);
+            let fetched = match online {
+                true => self.fetch(&attempt.build, source, offset).await,
+                false => Err("a source is offline".to_owned()),
+            };
+            let Ok(data) = fetched.map_err(|cause| failure = Some(cause)) else {
+                continue;
+            };
+            let offsets = (offset..).step_by(block_size);
+            for ((block, read), offset) in
+                newest.iter_mut().zip(data.chunks(block_size)).zip(offsets)
             {
-                if block.is_none()
-                    && attempt
-                        .seal
-                        .verify(attempt.layout.block_at(attempt.build.extent, offset), read)
-                        .is_some()
-                {
-                    *block = Some(data.slice_ref(read));
+                let number = attempt.layout.block_at(attempt.build.extent, offset);
+                let version = attempt.seal.verify(number, read);
+                if version > block.as_ref().map(|(version, _)| *version) {
+                    *block = version.map(|version| (version, data.slice_ref(read)));
                 }
             }
-            if blocks.iter().all(Option::is_some) {
-                break;
-            }
         }
-        Ok(blocks)
+        // A block is given up only if every source has answered.
+        match failure.filter(|_| newest.contains(&None)) {
+            Some(cause) => Err(cause),
+            None => Ok(newest.into_iter().map(|block| Some(block?.1)).collect()),
+        }
     }
 
     async fn fetch(&self, build: &Build, source: u32, offset: u32) -> Result<Bytes, String> {

@@ -89,7 +89,7 @@ pub async fn run(
     let control = || {
         Control::new(&transport, &all, PATIENCE).map_err(|error| Error::Config(error.to_string()))
     };
-    let (lease_control, mover_control) = (control()?, control()?);
+    let (lease_control, mover_control) = (control()?.for_leases(), control()?);
     let node = Arc::new(Node {
         address: config
             .advertise

@@ -76,7 +76,7 @@ impl Config {
 
     /// Does `work` in a storage session. The session is closed however that ends, Ctrl-C included,
     /// which frees any file that was left incomplete.
-    pub async fn in_session(&self, work: impl AsyncFnOnce(&Session) -> Result<()>) -> Result<()> {
+    pub async fn in_session<T>(&self, work: impl AsyncFnOnce(&Session) -> Result<T>) -> Result<T> {
         // A session would wait far longer for a cluster that is not there.
         self.admin()?.status().await?;
         let options = SessionOptions {

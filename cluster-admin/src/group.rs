@@ -1,11 +1,12 @@
 //! `group`: disk groups.
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use ashlar_asm_client::{DiskSpec, GroupInfo, GroupSpec, Redundancy};
 use ashlar_proto::size;
 use serde::Serialize;
 
 use crate::{
+    audit,
     config::Config,
     disk,
     output::{self, Listed, megabytes, show_megabytes},
@@ -17,8 +18,20 @@ pub enum Command {
     Create(Create),
     /// List the groups and their space
     List,
-    /// Audit a group's allocation and placement; exit 0 if it is sound
-    Check { group: String },
+    /// Audit a group's allocation and placement, and compare its copies; exit 0 if it is sound
+    Check {
+        group: String,
+        /// Audit only the catalog, and read no data
+        #[arg(long)]
+        quick: bool,
+    },
+    /// Read every copy, and find those that are damaged or behind; exit 0 if none remains
+    Scrub {
+        group: String,
+        /// Rewrite them from their mirrors
+        #[arg(long)]
+        repair: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -55,7 +68,8 @@ pub async fn run(config: &Config, command: Command, as_json: bool) -> Result<()>
     match command {
         Command::Create(arguments) => create(config, arguments).await,
         Command::List => list(config, as_json).await,
-        Command::Check { group } => check(config, &group, as_json).await,
+        Command::Check { group, quick } => audit::check(config, &group, quick, as_json).await,
+        Command::Scrub { group, repair } => audit::scrub(config, &group, repair, as_json).await,
     }
 }
 
@@ -102,37 +116,6 @@ async fn create(config: &Config, mut arguments: Create) -> Result<()> {
 pub async fn list(config: &Config, as_json: bool) -> Result<()> {
     let groups = config.admin()?.status().await?.groups;
     output::list(&groups.iter().map(Group::from).collect::<Vec<_>>(), as_json)
-}
-
-async fn check(config: &Config, group: &str, as_json: bool) -> Result<()> {
-    let audit = config.admin()?.check_group(group).await?;
-    if as_json {
-        output::json(&serde_json::json!({
-            "sound": audit.problems.is_empty(),
-            "files": audit.files,
-            "extents": audit.extents,
-            "allocated_aus": audit.allocated_aus,
-            "stale_copies": audit.stale_copies,
-            "problems": audit.problems,
-        }))?;
-    } else {
-        output::line(format_args!(
-            "Checked {} files, {} extents and {} allocation units: {} stale copies, {} problems.",
-            audit.files,
-            audit.extents,
-            audit.allocated_aus,
-            audit.stale_copies,
-            audit.problems.len()
-        ))?;
-        for problem in &audit.problems {
-            output::line(format_args!("  - {}", output::printable(problem)))?;
-        }
-    }
-    ensure!(
-        audit.problems.is_empty(),
-        "the catalog of {group} is not sound; copy its data out, and report this as a bug"
-    );
-    Ok(())
 }
 
 #[derive(Serialize)]

@@ -1,5 +1,6 @@
 //! `cluster-admin`: runs a local cluster, and administers any.
 
+mod audit;
 mod config;
 mod db;
 mod dev;

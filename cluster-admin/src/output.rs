@@ -27,6 +27,12 @@ pub fn line(text: impl std::fmt::Display) -> Result<()> {
     bytes(format!("{text}\n").as_bytes())
 }
 
+pub fn bullets(items: &[String]) -> Result<()> {
+    items
+        .iter()
+        .try_for_each(|item| line(format_args!("  - {}", printable(item))))
+}
+
 pub fn json(value: &impl Serialize) -> Result<()> {
     line(serde_json::to_string_pretty(value)?)
 }

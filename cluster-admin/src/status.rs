@@ -97,9 +97,7 @@ fn print(status: &Status) -> Result<()> {
     output::line(format_args!(
         "The cluster is {health}. Its leader is {leader}."
     ))?;
-    for problem in &status.problems {
-        output::line(format_args!("  - {}", output::printable(problem)))?;
-    }
+    output::bullets(&status.problems)?;
     section(&status.nodes)?;
     section(&status.instances)?;
     section(&status.groups)

@@ -25,6 +25,8 @@ pub const CLUSTER_KEY: &str = "ashlar-cluster";
 /// How long the first try waits. Later ones wait longer, in case the leader is only slow.
 const FIRST_TRY: Duration = Duration::from_millis(700);
 const LONGEST_TRY: Duration = Duration::from_secs(4);
+/// Well within a lease, so that a silent node cannot hide a new leader until that has run out.
+const LONGEST_LEASE_TRY: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(25);
 const MAX_NODES: usize = 256;
 
@@ -32,6 +34,7 @@ const MAX_NODES: usize = 256;
 pub struct Control {
     transport: Transport,
     patience: Duration,
+    longest_try: Duration,
     nodes: Mutex<Nodes>,
     known_index: AtomicU64,
     cluster_id: AtomicU64,
@@ -76,6 +79,7 @@ impl Control {
         Ok(Control {
             transport: transport.clone(),
             patience,
+            longest_try: LONGEST_TRY,
             nodes: Mutex::new(Nodes {
                 known,
                 favourite: 0,
@@ -83,6 +87,14 @@ impl Control {
             known_index: AtomicU64::new(0),
             cluster_id: AtomicU64::new(0),
         })
+    }
+
+    /// The same, for renewing a lease.
+    pub fn for_leases(self) -> Control {
+        Control {
+            longest_try: LONGEST_LEASE_TRY,
+            ..self
+        }
     }
 
     pub fn env(&self) -> &Env {
@@ -221,7 +233,11 @@ impl Control {
                     trouble
                 }
                 Err(_) => {
-                    allowance = LONGEST_TRY.min(allowance * 5 / 4);
+                    allowance = self.longest_try.min(allowance * 5 / 4);
+                    // After a cut, TCP can take as long again to notice that it is over.
+                    if let Ok(channel) = self.transport.dial(&address) {
+                        self.nodes.lock().known[position].1 = channel;
+                    }
                     format!("{address}: no answer")
                 }
             };

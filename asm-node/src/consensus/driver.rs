@@ -1,8 +1,8 @@
 //! The task that runs raft-rs.
 //!
-//! The store is written in the background, one batch at a time, so a slow sync
-//! delays commands but never heartbeats, ReadIndex or leases. A message that
-//! promises something is held until that is durable. A failed write stops the node.
+//! The store is written in the background, one batch at a time, so a slow sync never delays
+//! heartbeats. A message that promises something is held until that is durable. A failed write
+//! stops the node, and a leader whose store falls behind the others' hands over.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -17,7 +17,7 @@ use prost::Message as _;
 use raft::eraftpb::{Entry, EntryType, Message, MessageType};
 use raft::{RawNode, SnapshotStatus, StateRole};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::time::MissedTickBehavior;
+use tokio::time::{Instant, MissedTickBehavior};
 
 use super::{Consensus, Event, Log, Published, Role};
 use crate::Error;
@@ -30,6 +30,10 @@ const ELECTION_TICKS: usize = 10;
 /// Each node waits this much longer than the one before it to call an election.
 /// That settles split votes with no randomness, which raft-rs would draw from outside the seam.
 const STAGGER_TICKS: usize = 3;
+/// A leader cannot apply what it has not stored, and so grants no lease while it lags.
+const LAGGING_TICKS: usize = 20;
+/// The most that a candidate waits for slow voters, beyond its election timeout.
+const LONGEST_BALLOT: Duration = Duration::from_secs(5);
 const QUEUED_EVENTS: usize = 1024;
 const MESSAGE_BYTES: u64 = 512 << 10;
 const UNCOMMITTED_BYTES: u64 = 32 << 20;
@@ -46,6 +50,10 @@ pub struct Driver {
     next: Awaiting,
     durable_term: u64,
     applied_term: u64,
+    /// For how many ticks in a row the others have had entries that this leader's store lacks.
+    lagging_ticks: usize,
+    /// Voters must sync too, so a candidate gives them as long as its own vote took.
+    ballot_ends: Instant,
     /// By log index. Like `reads`, emptied whenever this node stops leading.
     proposals: BTreeMap<u64, oneshot::Sender<Outcome>>,
     reads: Reads,
@@ -57,6 +65,7 @@ struct Awaiting {
     ready_number: u64,
     term: u64,
     messages: Vec<Message>,
+    took: Duration,
 }
 
 type Saving = BoxFuture<'static, io::Result<Awaiting>>;
@@ -123,6 +132,8 @@ impl Driver {
             next: Awaiting::default(),
             durable_term,
             applied_term: 0,
+            lagging_ticks: 0,
+            ballot_ends: Instant::now(),
             proposals: BTreeMap::new(),
             reads: Reads::default(),
         };
@@ -143,7 +154,7 @@ impl Driver {
                     let saved = saved.map_err(|cause| Error::Store { dir: self.dir.clone(), cause })?;
                     self.release(saved);
                 }
-                _ = ticks.tick() => drop(self.raft.tick()),
+                _ = ticks.tick() => self.tick(saving.is_some()),
                 Some(event) = self.events.recv() => self.handle(event)?,
             }
             for _ in 0..QUEUED_EVENTS {
@@ -161,6 +172,51 @@ impl Driver {
         }
     }
 
+    fn tick(&mut self, saving: bool) {
+        let raft = &self.raft.raft;
+        let lags =
+            raft.state == StateRole::Leader && raft.raft_log.committed > raft.raft_log.persisted;
+        self.lagging_ticks = if lags { self.lagging_ticks + 1 } else { 0 };
+        // A node whose store is busy could not win an election, only disturb one.
+        let waits = match raft.state {
+            StateRole::Leader => false,
+            StateRole::Candidate => saving || Instant::now() < self.ballot_ends,
+            StateRole::Follower | StateRole::PreCandidate => saving,
+        };
+        if !waits {
+            self.raft.tick();
+        }
+        if self.lagging_ticks >= LAGGING_TICKS {
+            tracing::warn!("handing over the leadership, since the Raft store here is slow");
+            self.lagging_ticks = 0;
+            self.hand_over();
+        }
+    }
+
+    fn hand_over(&mut self) {
+        let catalog = self.published.catalog.read();
+        let others = catalog
+            .nodes
+            .values()
+            .filter(|node| node.voter && node.up && node.id != self.raft.raft.id);
+        let matched = |id: &u64| {
+            self.raft
+                .raft
+                .prs()
+                .get(*id)
+                .map(|progress| progress.matched)
+        };
+        if let Some(heir) = others.map(|node| node.id).max_by_key(matched) {
+            self.raft.transfer_leader(heir);
+        }
+    }
+
+    /// Whether raft-rs has yet to hear that a leader's snapshot is in use. It would abort if it
+    /// campaigned meanwhile.
+    fn is_restoring(&self) -> bool {
+        self.raft.raft.raft_log.applied < self.raft.store().snapshot_index()
+    }
+
     fn leads(&self, term: u64) -> bool {
         let raft = &self.raft.raft;
         raft.state == StateRole::Leader && raft.term == term && self.applied_term == term
@@ -175,6 +231,9 @@ impl Driver {
                     && message.commit > self.raft.raft.raft_log.last_index()
                 {
                     return Err(Error::Impostor);
+                }
+                if message.msg_type == MessageType::MsgTimeoutNow && self.is_restoring() {
+                    return Ok(());
                 }
                 if let Err(error) = self.raft.step(*message) {
                     tracing::debug!(%error, "ignored a Raft message");
@@ -195,23 +254,7 @@ impl Driver {
                     self.reads.fresh.push(confirmed);
                 }
             }
-            Event::HandOver => {
-                let catalog = self.published.catalog.read();
-                let others = catalog
-                    .nodes
-                    .values()
-                    .filter(|node| node.voter && node.up && node.id != self.raft.raft.id);
-                let matched = |id: &u64| {
-                    self.raft
-                        .raft
-                        .prs()
-                        .get(*id)
-                        .map(|progress| progress.matched)
-                };
-                if let Some(heir) = others.map(|node| node.id).max_by_key(matched) {
-                    self.raft.transfer_leader(heir);
-                }
-            }
+            Event::HandOver => self.hand_over(),
             Event::Fatal(error) => return Err(error),
         }
         Ok(())
@@ -359,14 +402,26 @@ impl Driver {
             return None;
         }
         let store = self.store.clone();
+        let began = Instant::now();
         Some(Box::pin(async move {
-            store.commit(changes).await.map(|()| awaiting)
+            store.commit(changes).await?;
+            Ok(Awaiting {
+                took: began.elapsed(),
+                ..awaiting
+            })
         }))
     }
 
     fn release(&mut self, saved: Awaiting) {
+        if saved.term > self.durable_term {
+            self.ballot_ends = Instant::now() + saved.took.min(LONGEST_BALLOT);
+        }
         self.durable_term = saved.term;
         self.raft.on_persist_ready(saved.ready_number);
+        let snapshot = self.raft.store().snapshot_index();
+        if self.is_restoring() && snapshot <= self.raft.raft.raft_log.persisted {
+            self.raft.advance_apply_to(snapshot);
+        }
         self.send(saved.messages);
     }
 

@@ -188,14 +188,33 @@ async fn listen(
         if frame.more {
             continue;
         }
-        // Commands reach the log only through the leader's own checks.
+
         let message = Message::parse_from_bytes(&std::mem::take(&mut whole)).ok();
-        let message = message.filter(|it| {
-            (it.from, it.to) == (hello.from, hello.to) && it.msg_type != MessageType::MsgPropose
-        });
+        let message =
+            message.filter(|it| (it.from, it.to) == (hello.from, hello.to) && is_for_a_peer(it));
         let message =
             message.ok_or_else(|| Status::invalid_argument("the Raft message is malformed"))?;
         consensus.send(Event::Message(Box::new(message))).await;
     }
     Ok(())
+}
+
+/// raft-rs trusts a message of term 0 as its own, and commands reach the log only through the
+/// leader's checks.
+fn is_for_a_peer(message: &Message) -> bool {
+    use MessageType::*;
+    message.term != 0
+        && matches!(
+            message.msg_type,
+            MsgAppend
+                | MsgAppendResponse
+                | MsgHeartbeat
+                | MsgHeartbeatResponse
+                | MsgRequestPreVote
+                | MsgRequestPreVoteResponse
+                | MsgRequestVote
+                | MsgRequestVoteResponse
+                | MsgSnapshot
+                | MsgTimeoutNow
+        )
 }

@@ -13,10 +13,11 @@ use std::time::Duration;
 use ashlar_proto::asm::heartbeat_request::{BrokenDisk, OpenDisk as OpenReport};
 use ashlar_proto::asm::{self, DiskState};
 use ashlar_proto::size;
-use futures::future::join_all;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use parking_lot::RwLock;
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::OpenDisk;
 use super::header::{Header, Label};
@@ -25,6 +26,8 @@ use crate::storage::{Create, Device, Storage};
 
 /// A disk that takes this long over one request counts as failed.
 const HUNG_AFTER: Duration = Duration::from_secs(15);
+/// How long a disk that has been found waits for the other paths, one of which may be hung.
+const STRAGGLERS: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(16);
 
@@ -100,6 +103,10 @@ impl Disks {
         let (mut open, mut broken) = (Vec::new(), Vec::new());
         for (&id, slot) in self.slots.read().iter() {
             match &slot.disk {
+                Ok(disk) if let Some(cause) = disk.failure() => broken.push(BrokenDisk {
+                    disk: id,
+                    problem: format!("{}: {cause}", disk.path().display()),
+                }),
                 Ok(disk) => open.push(OpenReport {
                     disk: id,
                     path: disk.path().to_string_lossy().into_owned(),
@@ -215,10 +222,17 @@ impl Disks {
                 (path, found)
             }
         };
-        join_all(paths.into_iter().map(look))
-            .await
-            .into_iter()
-            .collect()
+        let silent = |path: &&Path| (path.to_path_buf(), Err(io::ErrorKind::TimedOut.into()));
+        let mut found: Found = paths.iter().map(silent).collect();
+        let mut looks: FuturesUnordered<_> = paths.into_iter().map(look).collect();
+        let mut deadline = Instant::now() + HUNG_AFTER;
+        while let Ok(Some((path, result))) = timeout_at(deadline, looks.next()).await {
+            if matches!(result, Ok((_, Label::Disk { .. }))) {
+                deadline = deadline.min(Instant::now() + STRAGGLERS);
+            }
+            found.insert(path, result);
+        }
+        found
     }
 
     async fn inspect(

@@ -23,6 +23,8 @@ const DRAIN_PATIENCE: Duration = Duration::from_secs(4);
 /// How long a disk that was taken offline for keeping others waiting stays so.
 const FIRST_HOLD: Duration = Duration::from_secs(5);
 const LONGEST_HOLD: Duration = Duration::from_secs(80);
+/// A hold lasts this long after an instance last said that it cannot reach the disk's node.
+const CUT_OFF_HOLD: Duration = Duration::from_secs(3);
 
 pub struct Leases {
     began: Duration,
@@ -75,6 +77,17 @@ fn set_state(disk: &asm::Disk, state: DiskState, path: &str) -> Action {
         state: state.into(),
         path: path.to_owned(),
     })
+}
+
+/// Whether every extent of the disk's group is sure to have a current copy online without it.
+fn can_spare(catalog: &Catalog, disk: &asm::Disk) -> bool {
+    let impaired = catalog.disks_of_group(disk.group).filter(|other| {
+        other.id == disk.id
+            || matches!(other.state(), DiskState::Closing | DiskState::Offline)
+            || catalog.lagging_on(other.id, (0, 0)).next().is_some()
+    });
+    let impaired: BTreeSet<&str> = impaired.map(|disk| disk.failure_group.as_str()).collect();
+    impaired.len() < catalog.groups[&disk.group].copies as usize
 }
 
 impl Leases {
@@ -152,8 +165,7 @@ impl Leases {
         } else if let Some(broken) = broken {
             Some(broken.problem.clone())
         } else {
-            self.is_held(disk.id)
-                .then(|| "it kept an instance waiting; it will be tried again shortly".to_owned())
+            self.is_held(catalog, disk).then(|| "it kept an instance waiting; it will be tried again once every instance reaches its node".to_owned())
         }
     }
 
@@ -177,10 +189,25 @@ impl Leases {
         for session in catalog.sessions.values() {
             self.review_session(now, catalog, session, &mut actions);
         }
+        // One failure group at a time, since each is judged by the disks that are still online.
+        let (busy, mut judged) = (!actions.is_empty(), None);
         for (session, complaint) in std::mem::take(&mut self.complaints).into_values() {
-            // One at a time, since each is judged by the disks that are still online.
-            if actions.is_empty() {
-                actions.extend(self.judge(now, catalog, session, complaint));
+            let Some(disk) = catalog.disks.get(&complaint.disk) else {
+                continue;
+            };
+            if let Some(hold) = self
+                .holds
+                .get_mut(&disk.id)
+                .filter(|hold| complaint.unreachable && now < hold.until)
+            {
+                hold.until = hold.until.max(now + CUT_OFF_HOLD);
+            }
+            if !busy
+                && judged.is_none_or(|group| group == &disk.failure_group)
+                && let Some(action) = self.judge(now, catalog, session, disk, complaint)
+            {
+                judged = Some(&disk.failure_group);
+                actions.push(action);
             }
         }
         actions
@@ -240,7 +267,7 @@ impl Leases {
                 }
                 // Writes from before it went offline must have ended, since fencing did not wait for them.
                 (DiskState::Unformatted | DiskState::Offline, Some(open))
-                    if open.drained_index >= disk.since_index && !self.is_held(disk.id) =>
+                    if open.drained_index >= disk.since_index && !self.is_held(catalog, disk) =>
                 {
                     Some(set_state(disk, DiskState::Online, &open.path))
                 }
@@ -299,17 +326,13 @@ impl Leases {
         now: Duration,
         catalog: &Catalog,
         session: u64,
+        disk: &asm::Disk,
         complaint: Complaint,
     ) -> Option<Action> {
-        let disk = catalog.disks.get(&complaint.disk)?;
         if disk.state() != DiskState::Online || disk.since_index != complaint.since_index {
             return None;
         }
-        let impaired = catalog.disks_of_group(disk.group).filter(|other| {
-            other.id == disk.id || matches!(other.state(), DiskState::Closing | DiskState::Offline)
-        });
-        let impaired: BTreeSet<&str> = impaired.map(|disk| disk.failure_group.as_str()).collect();
-        if impaired.len() < catalog.groups[&disk.group].copies as usize {
+        if can_spare(catalog, disk) {
             return Some(self.hold(now, disk));
         }
         let node_is_well = self
@@ -339,9 +362,11 @@ impl Leases {
         set_state(disk, DiskState::Closing, "")
     }
 
-    fn is_held(&self, disk: u32) -> bool {
+    /// A hold gives way as soon as the disk is needed.
+    fn is_held(&self, catalog: &Catalog, disk: &asm::Disk) -> bool {
         self.holds
-            .get(&disk)
+            .get(&disk.id)
             .is_some_and(|hold| self.reviewed < hold.until)
+            && can_spare(catalog, disk)
     }
 }

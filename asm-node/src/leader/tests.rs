@@ -201,3 +201,23 @@ fn a_complaint_costs_the_disk_if_it_can_be_spared_and_else_the_writer() {
     scene.run(8200);
     assert!(scene.catalog.disk_is(1, DiskState::Online));
 }
+
+#[test]
+fn a_disk_stays_offline_while_its_node_is_out_of_reach_unless_it_is_needed() {
+    let mut scene = Scene::new();
+    scene.run(3000);
+    for second in 4..30 {
+        scene.complain(1, true);
+        scene.run(second * 1000);
+        assert!(
+            scene.catalog.disk_is(1, DiskState::Offline),
+            "at {second} s"
+        );
+    }
+    scene.beating.pop();
+    scene.complain(1, true);
+    scene.run(31_500);
+    scene.complain(1, true);
+    scene.run(33_000);
+    assert!(scene.catalog.disk_is(1, DiskState::Online));
+}

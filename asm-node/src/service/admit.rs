@@ -8,8 +8,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use ashlar_asm_client::CopyState;
 use ashlar_asm_client::internal::{MAX_IO_BYTES, Seal, extent, is_urgent};
+use ashlar_asm_client::{CopyState, TRAILER_LEN};
 use ashlar_proto::asm::{DiskState, IoKind, IoReply, IoRequest, IoStatus, Piece, io_reply::NewMap};
 use bytes::Bytes;
 
@@ -24,6 +24,7 @@ pub struct Admitted {
     ticket: Ticket,
     urgent: bool,
     seal: Seal,
+    block_size: usize,
     parts: Vec<Part>,
 }
 
@@ -50,8 +51,12 @@ fn malformed(what: &str) -> IoReply {
     )
 }
 
+fn only_reads(kind: IoKind) -> bool {
+    matches!(kind, IoKind::Read | IoKind::Trailers)
+}
+
 pub fn length(kind: IoKind, piece: &Piece) -> u64 {
-    if kind == IoKind::Read {
+    if only_reads(kind) {
         piece.length.into()
     } else {
         piece.data.len() as u64
@@ -116,9 +121,7 @@ pub fn admit(
         );
     }
     let ranges = parts.iter().map(|part| part.range.clone()).collect();
-    let ticket = disk
-        .order
-        .enter(ranges, kind != IoKind::Read, catalog.applied);
+    let ticket = disk.order.enter(ranges, !only_reads(kind), catalog.applied);
     let urgent = is_urgent(file.record.file_type());
     Ok(Admitted {
         kind,
@@ -126,6 +129,7 @@ pub fn admit(
         ticket,
         urgent,
         seal: Seal::of(&file.record),
+        block_size,
         parts,
     })
 }
@@ -147,10 +151,7 @@ fn check_shape(kind: IoKind, file: &StoredFile, pieces: &[Piece]) -> Result<(), 
         }
         total += length;
     }
-    if total > MAX_IO_BYTES.into()
-        || pieces.is_empty()
-        || (kind == IoKind::Read && pieces.len() > 1)
-    {
+    if total > MAX_IO_BYTES.into() || pieces.is_empty() || (only_reads(kind) && pieces.len() > 1) {
         return Err(malformed("it has too much or nothing in it"));
     }
     Ok(())
@@ -185,6 +186,7 @@ impl Admitted {
             IoKind::Read => self.disk.read(self.parts[0].range.clone()).await,
             IoKind::Write => self.write().await,
             IoKind::Repair => self.repair().await,
+            IoKind::Trailers => self.trailers().await,
         };
         match result {
             Ok(data) => IoReply {
@@ -192,8 +194,24 @@ impl Admitted {
                 data,
                 ..Default::default()
             },
+            Err(error) if only_reads(self.kind) && self.disk.failure().is_none() => {
+                refusal(IoStatus::Unreadable, error.to_string())
+            }
             Err(error) => refusal(IoStatus::Unavailable, error.to_string()),
         }
+    }
+
+    async fn trailers(&self) -> io::Result<Bytes> {
+        let part = &self.parts[0];
+        let data = self.disk.read(part.range.clone()).await?;
+        let mut trailers = Vec::with_capacity(data.len() / self.block_size * TRAILER_LEN);
+        for (number, block) in (part.first_block..).zip(data.chunks(self.block_size)) {
+            trailers.extend_from_slice(match self.seal.verify(number, block) {
+                Some(_) => &block[self.block_size - TRAILER_LEN..],
+                None => &[0; TRAILER_LEN],
+            });
+        }
+        Ok(trailers.into())
     }
 
     async fn write(&mut self) -> io::Result<Bytes> {
@@ -210,7 +228,8 @@ impl Admitted {
 
     async fn repair(&mut self) -> io::Result<Bytes> {
         for part in std::mem::take(&mut self.parts) {
-            let stored = self.disk.read(part.range.clone()).await?;
+            // Writing is what makes a drive replace a sector that it cannot read.
+            let stored = self.disk.read(part.range.clone()).await.unwrap_or_default();
             let version = |block: &[u8]| self.seal.verify(part.first_block, block);
             if version(&part.data) > version(&stored) {
                 self.parts.push(part);

@@ -10,7 +10,9 @@ use std::time::Duration;
 
 use ashlar_asm_client::internal::MAX_IO_BYTES;
 use ashlar_proto::asm::disks_server::Disks;
-use ashlar_proto::asm::{self, IoKind, IoReply, IoRequest, IoStatus, StreamHello, failure::Code};
+use ashlar_proto::asm::{
+    self, DiskState, IoKind, IoReply, IoRequest, IoStatus, StreamHello, failure::Code,
+};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
@@ -28,6 +30,8 @@ const QUEUED_REPLIES: usize = 8;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a request waits for this node to apply what its client has seen.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
+/// How often a slow request looks at whether its disk has gone offline.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub struct DiskService {
@@ -117,15 +121,26 @@ impl DiskService {
                 return;
             };
             let admitted = self.admit(Some(&hello), &request).await;
-            let (id, replies) = (request.id, replies.clone());
-            // A task of its own, so that an admitted write ends even if its stream does.
-            tokio::spawn(async move {
-                let reply = match admitted {
-                    Ok(admitted) => admitted.run().await,
-                    Err(refusal) => refusal,
-                };
+            let (node, replies) = (self.node.clone(), replies.clone());
+            let (id, disk) = (request.id, request.disk);
+            let answer = async move |reply| {
                 let _ = replies.send(Ok(IoReply { id, ..reply })).await;
                 drop(permit);
+            };
+            // A task of its own, so that an admitted write ends even if its stream does.
+            tokio::spawn(async move {
+                let mut work = match admitted {
+                    Ok(admitted) => Box::pin(admitted.run()),
+                    Err(refusal) => return answer(refusal).await,
+                };
+                while node.consensus.catalog().disk_is(disk, DiskState::Online) {
+                    if let Ok(reply) = timeout(LOOK_EVERY, &mut work).await {
+                        return answer(reply).await;
+                    }
+                }
+                // A hung disk must not keep the stream's room from the node's other disks.
+                let offline = refusal(IoStatus::Unavailable, "the disk is offline");
+                tokio::join!(answer(offline), work);
             });
         }
     }

@@ -13,11 +13,10 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tonic::async_trait;
 
-use super::{Changes, Create, Device, Queue, RaftStore, Records, Storage, WriteBatch, busy};
+use super::memory_disk::{Dice, Disk};
+use super::{Changes, Create, Device, RaftStore, Records, Storage, WriteBatch, busy};
 
-/// The unit in which a power cut tears a write.
-const SECTOR_BYTES: usize = 512;
-const PAGE_BYTES: usize = 16 << 10;
+const HUNG_POLL: Duration = Duration::from_millis(10);
 
 /// One machine's storage. Clones share it.
 #[derive(Clone, Default)]
@@ -28,20 +27,10 @@ struct Machine {
     /// Handles from before the last power cut are dead.
     power_cuts: u64,
     latency: Duration,
+    full: bool,
+    stores_hung: bool,
     disks: BTreeMap<PathBuf, Disk>,
     stores: BTreeMap<PathBuf, Store>,
-}
-
-#[derive(Default)]
-struct Disk {
-    bytes: u64,
-    /// What reads see. Absent pages are zero.
-    pages: BTreeMap<u64, Vec<u8>>,
-    /// Each unsynced write's queue and offset, and the bytes that it replaced. Oldest first.
-    unsynced: Vec<(Queue, u64, Vec<u8>)>,
-    failing: bool,
-    hung: bool,
-    holder: Weak<()>,
 }
 
 #[derive(Default)]
@@ -49,47 +38,6 @@ struct Store {
     records: Records,
     unsynced: Changes,
     holder: Weak<()>,
-}
-
-impl Disk {
-    fn read(&self, offset: u64, length: usize) -> Vec<u8> {
-        let mut data = vec![0; length];
-        for (page, within, part) in pages(offset, length) {
-            if let Some(page) = self.pages.get(&page) {
-                data[part.clone()].copy_from_slice(&page[within..within + part.len()]);
-            }
-        }
-        data
-    }
-
-    fn write(&mut self, offset: u64, data: &[u8]) {
-        for (page, within, part) in pages(offset, data.len()) {
-            let page = self
-                .pages
-                .entry(page)
-                .or_insert_with(|| vec![0; PAGE_BYTES]);
-            page[within..within + part.len()].copy_from_slice(&data[part]);
-        }
-    }
-
-    fn check(&self, offset: u64, length: usize) -> io::Result<()> {
-        if self.failing || offset + length as u64 > self.bytes {
-            return Err(io::Error::other("input/output error"));
-        }
-        Ok(())
-    }
-}
-
-/// Cuts a range at page boundaries: each part's page, its offset there, and its place in the range.
-fn pages(offset: u64, length: usize) -> impl Iterator<Item = (u64, usize, std::ops::Range<usize>)> {
-    let mut done = 0;
-    std::iter::from_fn(move || {
-        let position = offset + done as u64;
-        let within = (position % PAGE_BYTES as u64) as usize;
-        let part = done..length.min(done + PAGE_BYTES - within);
-        done = part.end;
-        (!part.is_empty()).then_some((position / PAGE_BYTES as u64, within, part))
-    })
 }
 
 impl Store {
@@ -118,32 +66,17 @@ impl MemoryStorage {
     }
 
     /// Fails every open handle. `seed` decides whether each unsynced write is kept, lost or torn.
-    pub fn power_cut(&self, mut seed: u64) {
-        let mut draw = |choices: u64| {
-            seed = seed
-                .wrapping_mul(6_364_136_223_846_793_005)
-                .wrapping_add(1_442_695_040_888_963_407);
-            (seed >> 33) % choices
-        };
+    pub fn power_cut(&self, seed: u64) {
+        let mut dice = Dice(seed);
         let mut machine = self.0.lock();
         machine.power_cuts += 1;
         for disk in machine.disks.values_mut() {
             disk.holder = Weak::new();
-            while let Some((_, offset, old)) = disk.unsynced.pop() {
-                let lost_in_two = draw(3);
-                for (offset, sector) in (offset..)
-                    .step_by(SECTOR_BYTES)
-                    .zip(old.chunks(SECTOR_BYTES))
-                {
-                    if draw(2) < lost_in_two {
-                        disk.write(offset, sector);
-                    }
-                }
-            }
+            disk.lose_unsynced(&mut dice);
         }
         for store in machine.stores.values_mut() {
             store.holder = Weak::new();
-            if draw(2) == 0 {
+            if dice.below(2) == 0 {
                 store.unsynced.clear();
             }
             store.sync();
@@ -163,6 +96,53 @@ impl MemoryStorage {
     /// Makes all I/O on a disk wait, or go on.
     pub fn set_hung(&self, path: &Path, hung: bool) {
         self.with_disk(path, |disk| disk.hung = hung);
+    }
+
+    /// Makes the Raft store's writes wait, or go on.
+    pub fn set_store_hung(&self, hung: bool) {
+        self.0.lock().stores_hung = hung;
+    }
+
+    /// Makes a disk's syncs fail and lose what they were to make durable, or work again.
+    pub fn set_failing_sync(&self, path: &Path, failing: bool) {
+        self.with_disk(path, |disk| disk.failing_sync = failing);
+    }
+
+    /// Makes every write that needs new space fail, the Raft store's too, or work again.
+    pub fn set_full(&self, full: bool) {
+        self.0.lock().full = full;
+    }
+
+    /// With a seed, makes a disk put some of its writes in the wrong place, and report success.
+    pub fn set_misdirecting(&self, path: &Path, seed: Option<u64>) {
+        self.with_disk(path, |disk| disk.misdirecting = seed.map(Dice));
+    }
+
+    /// Flips a bit in each of `count` places that have been written, past the disk's header.
+    pub fn rot(&self, path: &Path, seed: u64, count: usize) {
+        self.with_disk(path, |disk| disk.rot(&mut Dice(seed), count));
+    }
+
+    /// Makes reads that touch this byte fail, until it is written.
+    pub fn make_unreadable(&self, path: &Path, offset: u64) {
+        self.with_disk(path, |disk| disk.unreadable.insert(offset));
+    }
+
+    /// Lets reads in this range work again, with the contents as they were.
+    pub fn make_readable(&self, path: &Path, range: std::ops::Range<u64>) {
+        self.with_disk(path, |disk| {
+            disk.unreadable.retain(|byte| !range.contains(byte))
+        });
+    }
+
+    /// The disks and offsets of the writes that a power cut could now lose or tear.
+    pub fn unsynced(&self) -> Vec<(PathBuf, u64)> {
+        let machine = self.0.lock();
+        let writes = machine
+            .disks
+            .iter()
+            .flat_map(|(path, disk)| disk.unsynced_offsets().map(|offset| (path.clone(), offset)));
+        writes.collect()
     }
 
     /// Reads a disk behind its node's back. `None` if there is no such disk.
@@ -216,15 +196,12 @@ impl Storage for MemoryStorage {
             machine
                 .disks
                 .entry(path.to_owned())
-                .or_insert_with(|| Disk {
-                    bytes,
-                    ..Disk::default()
-                });
+                .or_insert_with(|| Disk::new(bytes));
         }
         let disk = machine.disks.get_mut(path).ok_or(io::ErrorKind::NotFound)?;
         let lock = lock(&mut disk.holder)?;
         disk.check(0, 0)?;
-        disk.unsynced.clear();
+        disk.sync_all();
         let bytes = disk.bytes;
         Ok(self.handle(&machine, path, lock, bytes))
     }
@@ -263,7 +240,7 @@ impl Handle {
 
     async fn unless_hung(&self) -> io::Result<()> {
         while self.disk(|disk| Ok(disk.hung))? {
-            tokio::time::sleep(Duration::from_millis(10)).await;
+            tokio::time::sleep(HUNG_POLL).await;
         }
         Ok(())
     }
@@ -272,6 +249,12 @@ impl Handle {
 #[async_trait]
 impl RaftStore for Handle {
     async fn commit(&self, changes: Changes) -> io::Result<()> {
+        while self.powered(|machine| Some(machine.stores_hung))? {
+            tokio::time::sleep(HUNG_POLL).await;
+        }
+        if self.powered(|machine| Some(machine.full))? {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         self.powered(|machine| {
             machine
                 .stores
@@ -296,29 +279,19 @@ impl Device for Handle {
     async fn read(&self, offset: u64, length: usize) -> io::Result<Bytes> {
         self.unless_hung().await?;
         self.take_time().await?;
-        self.disk(|disk| {
-            disk.check(offset, length)
-                .map(|()| disk.read(offset, length).into())
-        })
+        self.disk(|disk| disk.try_read(offset, length).map(Bytes::from))
     }
 
     async fn write(&self, batch: WriteBatch) -> io::Result<()> {
         self.unless_hung().await?;
+        let full = self.powered(|machine| Some(machine.full))?;
         for (offset, data) in &batch.writes {
-            self.disk(|disk| {
-                disk.check(*offset, data.len())?;
-                let old = disk.read(*offset, data.len());
-                disk.unsynced.push((batch.queue, *offset, old));
-                disk.write(*offset, data);
-                Ok(())
-            })?;
+            self.disk(|disk| disk.try_write(batch.queue, *offset, data, full))?;
         }
         self.take_time().await?;
-        self.disk(|disk| {
-            disk.check(0, 0)?;
-            disk.unsynced
-                .retain(|(queue, ..)| !batch.sync || *queue != batch.queue);
-            Ok(())
+        self.disk(|disk| match batch.sync {
+            true => disk.sync(batch.queue),
+            false => disk.check(0, 0),
         })
     }
 }

@@ -5,6 +5,7 @@
 
 mod file_device;
 mod memory;
+mod memory_disk;
 mod sled_store;
 
 use std::collections::BTreeMap;

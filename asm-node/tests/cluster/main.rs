@@ -7,4 +7,5 @@ mod network;
 mod protocol;
 mod rig;
 mod sessions;
+mod slow;
 mod system;

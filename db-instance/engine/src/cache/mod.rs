@@ -357,7 +357,7 @@ impl Cache {
 
     async fn read_run(&self, first: BlockAddress, count: usize) -> Result<Vec<Result<Block>>> {
         let file = self.files.get(Role::Blocks(first.file())).await?;
-        let stored = file.read(first.block().into(), count as u32).await?;
+        let stored = file.read_newest(first.block().into(), count as u32).await?;
         let blocks = (0..).zip(stored).map(|(step, stored)| {
             let address = first.plus(step);
             let missing = || {
