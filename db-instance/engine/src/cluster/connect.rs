@@ -1,8 +1,8 @@
 //! Brings links up, feeds what arrives to the layers above, and acts when a link fails.
 //!
-//! A broken link may have lost messages, so it ends the epoch. If a link cannot be made, or keeps breaking,
-//! the older member evicts the younger. An older member that is dead evicts nobody, and its lease
-//! runs out.
+//! A broken link may have lost messages, so it ends the epoch. If a link cannot be made, or keeps
+//! breaking, the older member evicts the younger. A member that hears nothing on a link evicts the
+//! other, and of two that try, the older is first.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,7 +30,11 @@ const MAX_ENVELOPE_BYTES: usize = 256 << 20;
 const EVICT_AFTER: Duration = Duration::from_secs(4);
 const GIVE_UP_AFTER: Duration = Duration::from_secs(30);
 const REDIAL_PAUSE: Duration = Duration::from_millis(25);
-const HORIZON_PERIOD: Duration = Duration::from_millis(250);
+/// An envelope goes out at least this often, with the horizon and as a sign of life.
+const PULSE: Duration = Duration::from_millis(200);
+/// For a link to a younger member, and to an older. Both exceed a lease, so a stall that a member's
+/// lease survives does not cost its link. Counting our own pulses leaves out our own stalls.
+const SILENT_PULSES: [u32; 2] = [16, 18];
 
 /// A link may break this often within `BREAKS_WINDOW` before its younger member is evicted.
 const MAX_BREAKS: usize = 3;
@@ -86,14 +90,16 @@ pub(crate) async fn maintain_link(
         };
         let mut worth_retrying = inbound.is_some();
         if let Some(inbound) = inbound {
-            pump(&view, peer, inbound, &*receiver).await;
-            // A member also closes its links when it sees a new epoch before we do.
-            if peer > view.me
+            if let End::Silence = pump(&view, peer, inbound, &*receiver).await {
+                worth_retrying = false;
+            } else if peer > view.me
                 && membership
                     .current()
                     .await
                     .is_ok_and(|state| state.epoch == view.epoch)
             {
+                // A member also closes its links when it sees a new epoch before we do, and that does not count.
+
                 worth_retrying = cluster.breaks.count(member.session) < MAX_BREAKS;
             }
         }
@@ -183,28 +189,37 @@ fn outbound(view: Arc<View>, peer: usize) -> impl Stream<Item = Envelope> + Send
     })
 }
 
-/// Returns when the link breaks.
+enum End {
+    Break,
+    Silence,
+}
+
 async fn pump(
     view: &Arc<View>,
     peer: usize,
     mut inbound: Streaming<Envelope>,
     receiver: &dyn Receiver,
-) {
+) -> End {
     let link = &view.links[peer];
-    let mut ticks = interval(HORIZON_PERIOD);
+    let (mut ticks, mut silent_pulses) = (interval(PULSE), 0);
     ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let mut envelope = tokio::select! {
             biased;
             _ = ticks.tick() => {
-                link.refresh(view.clock.horizon());
+                if silent_pulses == SILENT_PULSES[usize::from(peer < view.me)] {
+                    return End::Silence;
+                }
+                silent_pulses += 1;
+                link.pulse();
                 continue;
             }
             received = inbound.message() => match received {
                 Ok(Some(envelope)) if !view.is_over() => envelope,
-                _ => return,
+                _ => return End::Break,
             },
         };
+        silent_pulses = 0;
         view.clock.observe(Scn(envelope.clock));
         let mut messages = Vec::new();
         for body in envelope

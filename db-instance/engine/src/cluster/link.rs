@@ -24,7 +24,7 @@ struct Outbox {
     clock_wanted: Scn,
     /// Our clock when we last asked for the member's. Until that is answered, we do not ask again.
     clock_asked: Scn,
-    horizon_sent: Scn,
+
     calls: FxHashMap<u64, oneshot::Sender<Reply>>,
     last_call: u64,
 }
@@ -102,13 +102,10 @@ impl Link {
         }
     }
 
-    /// Sends an envelope if it would tell the member of a later horizon.
-    pub(super) fn refresh(&self, horizon: Scn) {
-        let mut outbox = self.outbox.lock();
-        if horizon > outbox.horizon_sent {
-            outbox.due = true;
-            self.wake.notify_one();
-        }
+    /// Sends an envelope, even an empty one.
+    pub(super) fn pulse(&self) {
+        self.outbox.lock().due = true;
+        self.wake.notify_one();
     }
 
     /// Takes note of an envelope whose messages have been handled.
@@ -142,7 +139,7 @@ impl Link {
         let messages = outbox.messages.drain(..count).collect();
         let (horizon, now) = (clock.horizon(), clock.now());
         outbox.due = !outbox.messages.is_empty();
-        outbox.horizon_sent = horizon;
+
         if wants_clock {
             outbox.clock_asked = now;
         }
