@@ -11,6 +11,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
+use ashlar_proto::Transport;
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
@@ -40,6 +41,11 @@ pub struct Member {
     pub url: String,
     #[serde(default)]
     pub disks: Vec<PathBuf>,
+}
+
+#[derive(Deserialize)]
+struct AdminConfig {
+    nodes: Vec<String>,
 }
 
 /// A hundred free ports, below the range that outgoing connections use. Holding the last one keeps
@@ -73,6 +79,8 @@ pub struct Dev {
 struct Running {
     supervisor: Option<Child>,
     manifest: Manifest,
+    /// The addresses of the storage nodes.
+    nodes: Vec<String>,
     /// The servers that have not been killed, by name.
     alive: Vec<(String, u32)>,
     restarted: Vec<Child>,
@@ -94,12 +102,19 @@ impl Dev {
 
     /// A cluster that has not been opened yet. `flags` are for `dev`.
     pub fn new(program: &Path, flags: &[&str]) -> Result<Dev> {
+        Dev::under(&std::env::temp_dir(), program, flags)
+    }
+
+    /// Like [`Dev::new`], with its folder in `parent`.
+    pub fn under(parent: &Path, program: &Path, flags: &[&str]) -> Result<Dev> {
         let program = (program.canonicalize())
             .with_context(|| format!("there is no {}; build it first", program.display()))?;
         Ok(Dev {
             program,
             flags: flags.iter().map(|&flag| flag.to_owned()).collect(),
-            folder: tempfile::Builder::new().prefix("ashlar-").tempdir()?,
+            folder: tempfile::Builder::new()
+                .prefix("ashlar-")
+                .tempdir_in(parent)?,
             ports: Ports::claim()?,
             running: Mutex::default(),
         })
@@ -163,6 +178,8 @@ impl Dev {
         running.alive = (manifest.nodes.iter().chain(&manifest.instances))
             .map(|member| (member.name.clone(), member.pid))
             .collect();
+        running.nodes =
+            toml::from_str::<AdminConfig>(&fs::read_to_string(&manifest.config)?)?.nodes;
         running.manifest = manifest;
         Ok(began.elapsed())
     }
@@ -179,6 +196,45 @@ impl Dev {
         let (_, pid) = alive.remove(index.with_context(|| format!("{name} is not running"))?);
         signal(pid, Signal::KILL);
         Ok(())
+    }
+
+    /// SIGSTOP for one server.
+    pub fn pause(&self, name: &str) -> Result<()> {
+        self.send(name, Signal::STOP)
+    }
+
+    pub fn resume(&self, name: &str) -> Result<()> {
+        self.send(name, Signal::CONT)
+    }
+
+    fn send(&self, name: &str, which: Signal) -> Result<()> {
+        let alive = &self.running.lock().alive;
+        let member = alive.iter().find(|(member, _)| member == name);
+        signal(
+            member.with_context(|| format!("{name} is not running"))?.1,
+            which,
+        );
+        Ok(())
+    }
+
+    /// Waits until `status` calls the cluster healthy, leaving the runtime free meanwhile.
+    pub async fn await_healthy(&self) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            let status = tokio::process::Command::from(self.command())
+                .arg("status")
+                .output()
+                .await?;
+            if status.status.success() {
+                return Ok(());
+            }
+            ensure!(
+                began.elapsed() < PATIENCE,
+                "the cluster did not heal: {}",
+                String::from_utf8_lossy(&status.stdout)
+            );
+            tokio::time::sleep(10 * POLL).await;
+        }
     }
 
     /// Runs a server's `argv` again.
@@ -244,6 +300,10 @@ impl Dev {
 impl Instances for Dev {
     fn instance_count(&self) -> usize {
         self.running.lock().manifest.instances.len()
+    }
+
+    fn storage_nodes(&self) -> (Transport, Vec<String>) {
+        (Transport::system(), self.running.lock().nodes.clone())
     }
 
     async fn try_connect(&self, instance: usize) -> Result<Client> {

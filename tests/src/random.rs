@@ -23,6 +23,10 @@ impl Random {
         self.any() % limit
     }
 
+    pub fn pick<T: Copy>(&self, choices: &[T]) -> T {
+        choices[self.index(choices.len())]
+    }
+
     pub fn index(&self, length: usize) -> usize {
         self.below(length as u64) as usize
     }

@@ -1,13 +1,71 @@
-//! Puts `std::time::Instant` on virtual time, on a thread that is running a simulation.
+//! Virtual time, and each simulated host's view of it.
 //!
 //! Ashlar's own code reads clocks through its seams, but `h2` uses the standard library's to decide
 //! when to forget a stream that was reset. A seed would then replay differently on a busier
-//! machine. This works on Linux, by taking the place of the C library's `clock_gettime`.
+//! machine. So on Linux this also takes the place of the C library's `clock_gettime`.
 
-use std::{cell::Cell, time::Duration};
+use std::{
+    cell::Cell,
+    sync::{
+        Arc,
+        atomic::{AtomicI64, Ordering::Relaxed},
+    },
+    time::{Duration, SystemTime},
+};
+
+use ashlar_proto::EnvSource;
+
+use crate::Random;
+
+/// What the wall clock shows at the start: 2030-01-01.
+const WALL_CLOCK_START: Duration = Duration::from_secs(1_893_456_000);
 
 thread_local! {
     static VIRTUAL_TIME: Cell<Option<Duration>> = const { Cell::new(None) };
+}
+
+/// The time since the simulation began.
+pub fn now() -> Duration {
+    VIRTUAL_TIME.get().unwrap_or_default()
+}
+
+/// The clocks and randomness of one start of one host.
+pub(super) struct HostClocks {
+    /// Hosts' monotonic clocks have nothing to do with each other.
+    origin: Duration,
+    /// Up to 2% fast or slow.
+    ticks_per_thousand: u32,
+    wall_error_seconds: Arc<AtomicI64>,
+    random: Random,
+}
+
+impl HostClocks {
+    pub fn new(seed: u64, wall_error_seconds: Arc<AtomicI64>) -> HostClocks {
+        let random = Random::new(seed);
+        HostClocks {
+            origin: Duration::from_secs(random.below(1_000_000)),
+            ticks_per_thousand: 980 + random.below(41) as u32,
+            wall_error_seconds,
+            random,
+        }
+    }
+}
+
+impl EnvSource for HostClocks {
+    fn now(&self) -> Duration {
+        self.origin + now() * self.ticks_per_thousand / 1000
+    }
+
+    fn wall(&self) -> SystemTime {
+        let start = WALL_CLOCK_START
+            .as_secs()
+            .saturating_add_signed(self.wall_error_seconds.load(Relaxed));
+        SystemTime::UNIX_EPOCH + Duration::from_secs(start) + now()
+    }
+
+    fn random(&self) -> u64 {
+        self.random.any()
+    }
 }
 
 /// This thread's monotonic clock stands still while this exists, except when it is set.

@@ -1,6 +1,6 @@
 //! A scenario's handle on the simulated cluster: its clients and its faults.
 
-use std::{rc::Rc, time::Duration};
+use std::{rc::Rc, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use ashlar_asm_client::{Admin, ClusterStatus, DiskSpec, GroupSpec, Redundancy};
@@ -13,16 +13,15 @@ use super::{
     SQL_PORT,
     hosts::{Host, Hosts, Order},
 };
-use crate::Instances;
+use crate::{GROUP, Instances};
 
-pub const GROUP: &str = "DATA";
 pub const DATABASE: &str = "ashlar";
 pub const USER: &str = "system";
 pub const PASSWORD: &str = "simulated";
 
 /// In virtual time.
-const PATIENCE: Duration = Duration::from_secs(90);
-const POLL: Duration = Duration::from_millis(20);
+const PATIENCE: Duration = Duration::from_secs(180);
+const POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone)]
 pub struct Cluster {
@@ -33,13 +32,14 @@ pub struct Cluster {
 impl Cluster {
     pub(super) fn new(hosts: Rc<Hosts>) -> Cluster {
         Cluster {
-            transport: hosts.transport(),
+            transport: hosts.transport(Host::Client),
             hosts,
         }
     }
 
     pub(super) async fn bring_up(&self, disk_bytes: u64) -> Result<()> {
         let nodes = self.nodes().len();
+        self.order(Order::Start, &self.hosts()[..nodes]).await;
         let all_up = |status: &ClusterStatus| status.nodes.len() == nodes && status.healthy();
         self.await_status("the nodes to start", all_up).await?;
         let disk = |number: usize| DiskSpec {
@@ -55,9 +55,8 @@ impl Cluster {
             disks: (0..2 * nodes).map(disk).collect(),
         };
         self.admin()?.create_group(group).await?;
-        let instances = 0..self.instance_count();
-        (self.order(instances.clone().map(Host::Instance).map(Order::Start))).await;
-        for instance in instances {
+        self.order(Order::Start, &self.hosts()).await;
+        for instance in 0..self.instance_count() {
             self.connect(instance).await?;
         }
         Ok(())
@@ -84,7 +83,7 @@ impl Cluster {
     }
 
     pub fn admin(&self) -> Result<Admin> {
-        Ok(Admin::new(self.transport(), &self.nodes(), PATIENCE)?)
+        crate::admin(self)
     }
 
     /// Logs in as the administrator, waiting for an instance that is still joining.
@@ -94,8 +93,14 @@ impl Cluster {
 
     /// A bare connection to an instance's SQL port.
     pub async fn socket(&self, instance: usize) -> Result<Connection> {
-        let address = format!("{}:{SQL_PORT}", Host::Instance(instance));
-        Ok(self.transport.connect(&address).await?)
+        self.socket_at(Host::Instance(instance)).await
+    }
+
+    async fn socket_at(&self, host: Host) -> Result<Connection> {
+        Ok(self
+            .transport
+            .connect(&format!("{host}:{SQL_PORT}"))
+            .await?)
     }
 
     /// The administrator's user, password and database.
@@ -111,24 +116,58 @@ impl Cluster {
         instance: usize,
         login: &tokio_postgres::Config,
     ) -> Result<Client> {
+        self.connect_at(Host::Instance(instance), login).await
+    }
+
+    /// One attempt to log in to any machine that runs an instance.
+    pub async fn connect_at(&self, host: Host, login: &tokio_postgres::Config) -> Result<Client> {
         let (client, connection) = login
-            .connect_raw(self.socket(instance).await?, NoTls)
+            .connect_raw(self.socket_at(host).await?, NoTls)
             .await?;
         tokio::spawn(connection);
         Ok(client)
     }
 
-    /// Cuts the power of these hosts at one instant. Nodes lose or tear what they had not synced.
+    /// Cuts the power of these hosts at one instant. They fall silent, and nodes lose or tear what
+    /// they had not synced.
     pub async fn crash(&self, hosts: &[Host]) {
-        tracing::info!(?hosts, "crashing");
-        self.order(hosts.iter().copied().map(Order::Crash)).await;
+        self.order(Order::CutPower, hosts).await;
+    }
+
+    /// Ends these servers as SIGKILL does. Their connections are closed.
+    pub async fn kill(&self, hosts: &[Host]) {
+        self.order(Order::Kill, hosts).await;
+    }
+
+    /// Does what SIGSTOP does, until [`Cluster::heal`].
+    pub fn pause(&self, host: Host) {
+        tracing::info!(%host, "pausing");
+        if let Some(server) = self.hosts.servers.borrow_mut().get_mut(&host) {
+            server.paused = true;
+        }
+    }
+
+    /// Makes a host's wall clock wrong by this much.
+    pub fn set_wall_clock_error(&self, host: Host, seconds: i64) {
+        self.hosts.wall_error(host).store(seconds, Relaxed);
+    }
+
+    /// Lets a server end with an error without failing the run, until [`Cluster::heal`].
+    pub fn allow_failure(&self, host: Host) {
+        self.hosts.may_fail.borrow_mut().insert(host);
+    }
+
+    /// The error with which a server last ended.
+    pub fn failure(&self, host: Host) -> Option<String> {
+        self.hosts.failures.borrow().get(&host).cloned()
     }
 
     /// Stops a server as SIGTERM does, and waits until it has ended.
     pub async fn stop(&self, host: Host) -> Result<()> {
         tracing::info!(%host, "stopping");
-        if let Some(stop) = self.hosts.running.borrow().get(&host) {
-            stop.cancel();
+        if let Some(server) = self.hosts.servers.borrow_mut().get_mut(&host) {
+            server.paused = false;
+            server.stop.cancel();
         }
         let ended = async {
             while self.is_running(host) {
@@ -140,15 +179,23 @@ impl Cluster {
 
     /// Starts those of these hosts that are not running.
     pub async fn start(&self, hosts: &[Host]) {
-        tracing::info!(?hosts, "starting");
-        let stopped = hosts.iter().filter(|&&host| !self.is_running(host));
-        self.order(stopped.copied().map(Order::Start)).await;
+        self.order(Order::Start, hosts).await;
     }
 
     /// Holds back all packets between two servers until [`Cluster::heal`], as a broken link does.
     pub fn cut(&self, one: Host, other: Host) {
-        tracing::info!(%one, %other, "cutting a link");
-        turmoil::hold(one.to_string(), other.to_string());
+        self.cut_one_way(one, other);
+        self.cut_one_way(other, one);
+    }
+
+    pub fn cut_one_way(&self, from: Host, to: Host) {
+        tracing::info!(%from, %to, "cutting a link");
+        self.hosts.wires.lock().cut.insert((from, to));
+    }
+
+    /// Adds to the time that packets take, until [`Cluster::heal`].
+    pub fn delay(&self, from: Host, to: Host, delay: Duration) {
+        self.hosts.wires.lock().delays.insert((from, to), delay);
     }
 
     /// Cuts a server off from the others. Scenarios still reach it.
@@ -158,15 +205,21 @@ impl Cluster {
         }
     }
 
-    /// Mends every link.
+    /// Mends every link, and lets paused servers go on.
     pub fn heal(&self) {
-        tracing::info!("mending every link");
-        let hosts = self.hosts();
-        for (index, one) in hosts.iter().enumerate() {
-            for other in &hosts[..index] {
-                turmoil::release(one.to_string(), other.to_string());
-            }
+        tracing::info!("healing");
+        let mut wires = self.hosts.wires.lock();
+        wires.cut.clear();
+        wires.delays.clear();
+        self.hosts.may_fail.take();
+        for server in self.hosts.servers.borrow_mut().values_mut() {
+            server.paused = false;
         }
+    }
+
+    /// The node that leads Raft.
+    pub async fn leader(&self) -> Result<Host> {
+        Host::named(&self.admin()?.status().await?.leader).context("the leader has no known name")
     }
 
     /// Waits until every node is up and every copy current, and audits the group.
@@ -194,11 +247,15 @@ impl Cluster {
     }
 
     fn is_running(&self, host: Host) -> bool {
-        self.hosts.running.borrow().contains_key(&host)
+        self.hosts.servers.borrow().contains_key(&host)
     }
 
-    async fn order(&self, orders: impl Iterator<Item = Order>) {
-        self.hosts.orders.borrow_mut().extend(orders);
+    async fn order(&self, order: Order, hosts: &[Host]) {
+        tracing::info!(?hosts, "{order:?}");
+        self.hosts
+            .orders
+            .borrow_mut()
+            .extend(hosts.iter().map(|&host| (order, host)));
         // One tick to obey, and one for a started host to run.
         sleep(Duration::from_millis(3)).await;
     }
@@ -207,6 +264,10 @@ impl Cluster {
 impl Instances for Cluster {
     fn instance_count(&self) -> usize {
         self.hosts.instances
+    }
+
+    fn storage_nodes(&self) -> (Transport, Vec<String>) {
+        (self.transport(), self.nodes())
     }
 
     async fn try_connect(&self, instance: usize) -> Result<Client> {

@@ -1,111 +1,233 @@
-//! The bank workload under a schedule of faults that the seed draws.
-//!
-//! After each fault the cluster is healed and must commit on every instance again. The next fault
-//! waits until all copies are current, because NORMAL redundancy survives one loss at a time.
+//! The faults that a seed can draw, and how each is inflicted.
 
-use std::{rc::Rc, time::Duration};
+use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use ashlar_asm_client::FileType;
 use tokio::time::sleep;
 
-use super::{Cluster, Host, Simulation, Trace};
-use crate::{Instances, Random, bank::Bank};
+use super::{Cluster, Host, TICK};
+use crate::{GROUP, Instances, Random};
 
-const FAULTS_PER_SEED: usize = 3;
-/// Tellers rest for up to this long, which keeps a virtual second cheap.
-const TELLER_PAUSE: Duration = Duration::from_millis(150);
-const PROGRESS_TRANSFERS: usize = 10;
-const PROGRESS_LIMIT: Duration = Duration::from_secs(90);
+/// The most data file extents whose writes a power cut waits for.
+const WATCHED_EXTENTS: usize = 64;
 
 #[derive(Clone, Debug)]
-enum Fault {
-    Crash(Vec<Host>),
-    /// The hosts crash, and crash again while they are still recovering.
-    CrashTwice(Vec<Host>),
+pub(super) enum Fault {
+    Kill(Vec<Host>),
+    PowerCut(Vec<Host>),
+    /// Every machine loses power while data blocks are being written in place.
+    PowerCutInWrite,
     Stop(Host),
+    Pause(Host),
     Isolate(Host),
-    /// Two instances reach everything but each other.
-    SplitInstances,
+    /// The server hears nobody.
+    Deaf(Host),
+    /// Nobody hears the server.
+    Mute(Host),
+    /// Two servers reach everything but each other.
+    Partial(Host, Host),
+    OneWay(Host, Host),
+    Delay(Host, Duration),
+    WallClock(Host, i64),
+    /// An instance's number is started on a second machine.
+    Twin(usize),
+    /// By node, and then disk.
+    IoErrors(usize, usize),
+    FailedSync(usize, usize),
+    HungDisk(usize, usize),
+    HungRaftStore(usize),
+    FullFileSystem(usize),
+    Rot(usize),
+    MisdirectedWrites(usize),
 }
 
-/// Runs one seed.
-pub fn bank_under_faults(seed: u64) -> Result<Trace> {
-    let random = Random::new(seed);
-    let log_bytes = [2 << 20, 8 << 20][random.index(2)];
-    let simulation = Simulation {
-        seed,
-        latency: Duration::from_millis([1, 3, 10][random.index(3)]),
-        disk_latency: Duration::from_millis([1, 5][random.index(2)]),
-        configure: Rc::new(move |config| config.log_size = Some(log_bytes)),
-        ..Simulation::default()
-    };
-    simulation.run(async move |cluster| {
-        let everyone: Vec<_> = (0..cluster.instance_count()).collect();
-        let bank = Bank::open(&cluster.connect(0).await?, random.any(), TELLER_PAUSE).await?;
-        let progress = || bank.progress(&everyone, PROGRESS_TRANSFERS, PROGRESS_LIMIT);
-        let script = async {
-            progress().await?;
-            for _ in 0..FAULTS_PER_SEED {
-                let fault = draw(&random, &cluster.hosts());
-                let survived = async {
-                    inflict(&cluster, &random, &fault).await?;
-                    cluster.await_healthy().await?;
-                    progress().await
-                };
-                survived.await.with_context(|| format!("after {fault:?}"))?;
-            }
-            Ok(())
+pub(super) const KINDS: usize = 20;
+
+fn disk(number: usize) -> PathBuf {
+    format!("/disks/{number}").into()
+}
+
+impl Fault {
+    /// A fault of one of the [`KINDS`].
+    pub fn draw(kind: usize, random: &Random, hosts: &[Host]) -> Fault {
+        let (nodes, instances): (Vec<Host>, Vec<Host>) =
+            hosts.iter().partition(|host| matches!(host, Host::Node(_)));
+        let (node, disk) = (random.index(nodes.len()), random.index(2));
+        let instance = random.index(instances.len());
+        let one = [Host::Node(node), Host::Instance(instance)][random.index(2)];
+        let others: Vec<Host> = hosts.iter().copied().filter(|&host| host != one).collect();
+        let other = others[random.index(others.len())];
+        let victims = match random.below(8) {
+            0..4 => vec![one],
+            4 => vec![one, other],
+            5 => instances,
+            _ => hosts.to_vec(),
         };
-        bank.run_during(&cluster, script).await?;
-        for instance in everyone {
-            let checked = bank.check(&cluster.connect(instance).await?).await;
-            checked.with_context(|| format!("on instance {instance}"))?;
+        match kind {
+            0 => Fault::Kill(victims),
+            1 => Fault::PowerCut(victims),
+            2 => Fault::PowerCutInWrite,
+            3 => Fault::Stop(one),
+            4 => Fault::Pause(one),
+            5 => Fault::Isolate(one),
+            6 => Fault::Deaf(one),
+            7 => Fault::Mute(one),
+            8 => Fault::Partial(one, other),
+            9 => Fault::OneWay(one, other),
+            10 => Fault::Delay(one, Duration::from_millis([30, 200, 900][random.index(3)])),
+            11 => Fault::WallClock(one, [-9, 9][random.index(2)] * 3600),
+            12 => Fault::Twin(instance),
+            13 => Fault::IoErrors(node, disk),
+            14 => Fault::FailedSync(node, disk),
+            15 => Fault::HungDisk(node, disk),
+            16 => Fault::HungRaftStore(node),
+            17 => Fault::FullFileSystem(node),
+            18 => Fault::Rot(node),
+            _ => Fault::MisdirectedWrites(node),
         }
-        cluster.await_healthy().await
-    })
-}
+    }
 
-fn draw(random: &Random, hosts: &[Host]) -> Fault {
-    let (nodes, instances): (Vec<Host>, Vec<Host>) =
-        hosts.iter().partition(|host| matches!(host, Host::Node(_)));
-    let one_of = |hosts: &[Host]| hosts[random.index(hosts.len())];
-    let victims = match random.below(6) {
-        0 => vec![one_of(&nodes)],
-        1 | 2 => vec![one_of(&instances)],
-        3 => vec![one_of(&nodes), one_of(&instances)],
-        4 => instances,
-        _ => hosts.to_vec(),
-    };
-    match random.below(10) {
-        0 => Fault::Stop(one_of(hosts)),
-        1 | 2 => Fault::Isolate(one_of(hosts)),
-        3 => Fault::SplitInstances,
-        4 | 5 => Fault::CrashTwice(victims),
-        _ => Fault::Crash(victims),
+    /// Whether it silently spoils copies. Until a scrub, no other node's may then be lost.
+    pub fn spoils_data(&self) -> bool {
+        matches!(self, Fault::Rot(_) | Fault::MisdirectedWrites(_))
+    }
+
+    /// The servers that it strikes, if commits must go on promptly on the other instances.
+    pub fn victims(&self) -> Option<Vec<Host>> {
+        use Fault::*;
+        Some(match *self {
+            Kill(ref hosts) | PowerCut(ref hosts) if hosts.len() == 1 => hosts.clone(),
+            Stop(host)
+            | Pause(host)
+            | Isolate(host)
+            | Deaf(host)
+            | Mute(host)
+            | WallClock(host, _) => vec![host],
+            Twin(index) => vec![Host::Twin(index)],
+            IoErrors(node, _)
+            | FailedSync(node, _)
+            | HungDisk(node, _)
+            | HungRaftStore(node)
+            | FullFileSystem(node) => vec![Host::Node(node)],
+            Partial(one, other) | OneWay(one, other) => vec![one, other],
+            Kill(_) | PowerCut(_) | PowerCutInWrite | Delay(..) | Rot(_) | MisdirectedWrites(_) => {
+                return None;
+            }
+        })
+    }
+
+    /// Its kind, as in `PowerCut`.
+    pub fn name(&self) -> String {
+        format!("{self:?}").split('(').take(1).collect()
+    }
+
+    pub async fn inflict(&self, cluster: &Cluster, random: &Random) -> Result<()> {
+        tracing::info!("inflicting {self:?}");
+        let others = |host| {
+            cluster
+                .hosts()
+                .into_iter()
+                .filter(move |&other| other != host)
+        };
+        match *self {
+            Fault::Kill(ref hosts) => cluster.kill(hosts).await,
+            Fault::PowerCut(ref hosts) => cluster.crash(hosts).await,
+            Fault::PowerCutInWrite => {
+                // With another fault at work there may be no such write, nor anyone to ask for the maps.
+                let _ = tokio::time::timeout(Duration::from_secs(3), await_write_in_place(cluster))
+                    .await;
+                cluster.crash(&cluster.hosts()).await;
+            }
+            Fault::Stop(host) => cluster.stop(host).await?,
+            Fault::Pause(host) => cluster.pause(host),
+            Fault::Isolate(host) => cluster.isolate(host),
+            Fault::Deaf(host) => others(host).for_each(|other| cluster.cut_one_way(other, host)),
+            Fault::Mute(host) => others(host).for_each(|other| cluster.cut_one_way(host, other)),
+            Fault::Partial(one, other) => cluster.cut(one, other),
+            Fault::OneWay(from, to) => cluster.cut_one_way(from, to),
+            Fault::Delay(host, delay) => {
+                others(host).for_each(|other| cluster.delay(host, other, delay))
+            }
+            Fault::WallClock(host, seconds) => cluster.set_wall_clock_error(host, seconds),
+            Fault::Twin(index) => {
+                // Whichever of the two starts second is refused.
+                cluster.allow_failure(Host::Twin(index));
+                cluster.allow_failure(Host::Instance(index));
+                cluster.start(&[Host::Twin(index)]).await;
+            }
+            Fault::IoErrors(node, number) => cluster.storage(node).set_failing(&disk(number), true),
+            Fault::FailedSync(node, number) => {
+                cluster.storage(node).set_failing_sync(&disk(number), true)
+            }
+            Fault::HungDisk(node, number) => cluster.storage(node).set_hung(&disk(number), true),
+            Fault::HungRaftStore(node) => cluster.storage(node).set_store_hung(true),
+            Fault::FullFileSystem(node) => {
+                cluster.allow_failure(Host::Node(node));
+                cluster.storage(node).set_full(true);
+            }
+            Fault::Rot(node) => (0..2)
+                .for_each(|number| cluster.storage(node).rot(&disk(number), random.any(), 200)),
+            Fault::MisdirectedWrites(node) => (0..2).for_each(|number| {
+                cluster
+                    .storage(node)
+                    .set_misdirecting(&disk(number), Some(random.any()))
+            }),
+        }
+        Ok(())
     }
 }
 
-async fn inflict(cluster: &Cluster, random: &Random, fault: &Fault) -> Result<()> {
-    // Some outages end before any lease does, and some long after.
-    let a_while = || {
-        let longest_ms = [300, 3_000, 12_000][random.index(3)];
-        sleep(Duration::from_millis(random.below(longest_ms)))
-    };
-    sleep(Duration::from_millis(random.below(500))).await;
-    match fault {
-        Fault::Crash(hosts) => cluster.crash(hosts).await,
-        Fault::CrashTwice(hosts) => {
-            cluster.crash(hosts).await;
-            cluster.start(hosts).await;
-            a_while().await;
-            cluster.crash(hosts).await;
+/// Ends every fault, and starts every server that is not running.
+pub(super) async fn end_all(cluster: &Cluster) {
+    for storage in (0..cluster.nodes().len()).map(|node| cluster.storage(node)) {
+        storage.set_full(false);
+        storage.set_store_hung(false);
+        for path in [0, 1].map(disk) {
+            storage.set_failing(&path, false);
+            storage.set_failing_sync(&path, false);
+            storage.set_hung(&path, false);
+            storage.set_misdirecting(&path, None);
         }
-        Fault::Stop(host) => cluster.stop(*host).await?,
-        Fault::Isolate(host) => cluster.isolate(*host),
-        Fault::SplitInstances => cluster.cut(Host::Instance(0), Host::Instance(1)),
     }
-    a_while().await;
+    let twins: Vec<Host> = (0..cluster.instance_count()).map(Host::Twin).collect();
+    cluster.kill(&twins).await;
     cluster.heal();
     cluster.start(&cluster.hosts()).await;
-    Ok(())
+}
+
+/// Returns at a moment when some data block is being written on all of its copies.
+async fn await_write_in_place(cluster: &Cluster) -> Result<()> {
+    let admin = cluster.admin()?;
+    let disks = admin.status().await?.disks;
+    let mut extents = Vec::new();
+    for file in admin.files(Some(GROUP)).await? {
+        if file.file_type == FileType::Data {
+            extents.extend(admin.file_map(&file.name).await?);
+        }
+    }
+    extents.truncate(WATCHED_EXTENTS);
+    let unsynced = || {
+        let mut units = Vec::new();
+        for node in 0..cluster.nodes().len() {
+            for (path, offset) in cluster.storage(node).unsynced() {
+                let name = Host::Node(node).to_string();
+                let disk = disks
+                    .iter()
+                    .find(|disk| disk.node == name && path == *disk.path);
+                units.extend(disk.map(|disk| (disk.number, offset >> 20)));
+            }
+        }
+        units
+    };
+    loop {
+        let units = unsynced();
+        let is_written =
+            |copy: &ashlar_asm_client::CopyPlace| units.contains(&(copy.disk, copy.offset >> 20));
+        if extents.iter().any(|copies| copies.iter().all(is_written)) {
+            tracing::info!("a write in place is under way");
+            return Ok(());
+        }
+        sleep(TICK).await;
+    }
 }

@@ -1,19 +1,26 @@
-//! The simulated machines: what each runs, and the orders that a scenario gives them.
+//! The simulated servers: what each runs, and the orders that a scenario gives them.
 //!
-//! A scenario runs inside the simulation, and hosts can be crashed only from outside it, so orders
-//! wait in a queue until the end of the current tick.
+//! A scenario runs inside a runtime, where no other can be started or dropped. So orders wait in a
+//! queue until the end of the current tick.
 
-use std::{cell::RefCell, collections::BTreeMap, fmt, rc::Rc, sync::Arc};
+use std::{
+    cell::{Cell, RefCell},
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    sync::{Arc, atomic::AtomicI64},
+};
 
+use anyhow::{Result, bail};
 use ashlar_asm_node::{MemoryStorage, Peer};
-use ashlar_proto::Transport;
+use ashlar_proto::{Env, Transport};
+use futures::TryFutureExt;
 use parking_lot::Mutex;
+use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
-use turmoil::Sim;
 
 use super::{
-    Configure, DATABASE, PASSWORD, SQL_PORT, Simulation, Trace,
-    network::{self, Wires},
+    Configure, DATABASE, PASSWORD, SQL_PORT, Simulation, clock::HostClocks, machine::Machine,
+    network::Simulated, wires::Wires,
 };
 use crate::Random;
 
@@ -24,11 +31,35 @@ const CACHE_BYTES: u64 = 16 << 20;
 const LOG_BYTES: u64 = 8 << 20;
 const SNAPSHOT_ENTRIES: u64 = 50;
 
-/// A server, by its index from 0.
+thread_local! {
+    /// The host whose tasks are running, for log lines.
+    pub(super) static RUNNING: Cell<Host> = const { Cell::new(Host::Client) };
+}
+
+/// A machine. Indexes start at 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Host {
     Node(usize),
     Instance(usize),
+    /// Another machine that is set up with the same instance number, by mistake.
+    Twin(usize),
+    /// Where scenarios run.
+    Client,
+}
+
+impl Host {
+    pub(super) fn named(name: &str) -> Option<Host> {
+        let index = |prefix| {
+            name.strip_prefix(prefix)?
+                .parse::<usize>()
+                .ok()?
+                .checked_sub(1)
+        };
+        (index("asm").map(Host::Node))
+            .or_else(|| index("db").map(Host::Instance))
+            .or_else(|| index("twin").map(Host::Twin))
+            .or((name == "client").then_some(Host::Client))
+    }
 }
 
 impl fmt::Display for Host {
@@ -36,33 +67,38 @@ impl fmt::Display for Host {
         match self {
             Host::Node(index) => write!(formatter, "asm{}", index + 1),
             Host::Instance(index) => write!(formatter, "db{}", index + 1),
+            Host::Twin(index) => write!(formatter, "twin{}", index + 1),
+            Host::Client => formatter.write_str("client"),
         }
     }
 }
 
+#[derive(Clone, Copy, Debug)]
 pub(super) enum Order {
-    Crash(Host),
-    Start(Host),
+    Start,
+    Kill,
+    CutPower,
 }
 
-/// Held by a host's main future, which a crash drops after all of its other tasks.
-struct CloseSevered(Arc<Mutex<Wires>>);
-
-impl Drop for CloseSevered {
-    fn drop(&mut self) {
-        self.0.lock().severed = None;
-    }
+pub(super) struct Server {
+    main: JoinHandle<Result<(), String>>,
+    pub stop: CancellationToken,
+    pub paused: bool,
+    machine: Machine,
 }
 
 pub(super) struct Hosts {
     pub storage: Vec<MemoryStorage>,
     pub instances: usize,
-    pub orders: RefCell<Vec<Order>>,
-    /// The token that stops each running server cleanly.
-    pub running: RefCell<BTreeMap<Host, CancellationToken>>,
+    pub wires: Arc<Mutex<Wires>>,
+    pub orders: RefCell<Vec<(Order, Host)>>,
+    pub servers: RefCell<BTreeMap<Host, Server>>,
+    /// Any other server that ends with an error fails the run.
+    pub may_fail: RefCell<BTreeSet<Host>>,
+    pub failures: RefCell<BTreeMap<Host, String>>,
+    wall_errors: RefCell<BTreeMap<Host, Arc<AtomicI64>>>,
     configure: Configure,
-    random: Random,
-    wires: Arc<Mutex<Wires>>,
+    pub random: Random,
 }
 
 impl Hosts {
@@ -72,14 +108,18 @@ impl Hosts {
             storage.set_latency(simulation.disk_latency);
             storage
         };
+        let random = Random::new(!simulation.seed);
         Hosts {
             storage: (0..simulation.nodes).map(storage).collect(),
             instances: simulation.instances,
+            wires: Arc::new(Mutex::new(Wires::new(random.any(), simulation.latency))),
             orders: RefCell::default(),
-            running: RefCell::default(),
+            servers: RefCell::default(),
+            may_fail: RefCell::default(),
+            failures: RefCell::default(),
+            wall_errors: RefCell::default(),
             configure: simulation.configure.clone(),
-            random: Random::new(!simulation.seed),
-            wires: Arc::default(),
+            random,
         }
     }
 
@@ -95,73 +135,108 @@ impl Hosts {
         (0..self.storage.len()).map(address).collect()
     }
 
-    pub fn transport(&self) -> Transport {
-        network::transport(self.random.any(), self.wires.clone())
+    /// By how many seconds the host's wall clock is wrong.
+    pub fn wall_error(&self, host: Host) -> Arc<AtomicI64> {
+        self.wall_errors
+            .borrow_mut()
+            .entry(host)
+            .or_default()
+            .clone()
     }
 
-    pub fn trace(&self) -> Trace {
-        self.wires.lock().trace
+    pub fn transport(&self, host: Host) -> Transport {
+        let clocks = HostClocks::new(self.random.any(), self.wall_error(host));
+        let network = Simulated {
+            host,
+            wires: self.wires.clone(),
+        };
+        Transport::new(Env::new(Arc::new(clocks)), Arc::new(network))
     }
 
-    /// Adds every host. Instances stay off until a scenario starts them.
-    pub fn register(self: &Rc<Self>, sim: &mut Sim<'static>) {
-        for host in self.all() {
-            let hosts = self.clone();
-            sim.host(host.to_string(), move || hosts.clone().serve(host));
-            if let Host::Instance(_) = host {
-                sim.crash(host.to_string());
-            }
-        }
-    }
-
-    pub fn obey(&self, sim: &mut Sim<'static>) {
-        for order in self.orders.take() {
+    /// Carries out the orders, and then runs every server for one tick.
+    pub fn tick(&self) -> Result<()> {
+        for (order, host) in self.orders.take() {
             match order {
-                Order::Crash(host) => self.crash(sim, host),
-                Order::Start(host) => sim.bounce(host.to_string()),
+                Order::Start => self.start(host),
+                Order::Kill => self.kill(host),
+                Order::CutPower => self.cut_power(host),
             }
         }
-    }
-
-    /// Drops every server while its simulated world is still there to be used.
-    pub fn crash_all(&self, sim: &mut Sim<'static>) {
-        for host in self.all() {
-            sim.crash(host.to_string());
+        self.wires.lock().deliver();
+        let mut ended = Vec::new();
+        for (&host, server) in self
+            .servers
+            .borrow_mut()
+            .iter_mut()
+            .filter(|(_, server)| !server.paused)
+        {
+            RUNNING.set(host);
+            let runtime = &server.machine.runtime;
+            runtime.block_on(server.machine.tick());
+            if server.main.is_finished() {
+                ended.push((host, runtime.block_on(&mut server.main)?));
+            }
         }
+        RUNNING.set(Host::Client);
+        for (host, outcome) in ended {
+            self.kill(host);
+            match outcome {
+                Ok(()) => {}
+                Err(error) if self.may_fail.borrow().contains(&host) => {
+                    tracing::info!(%host, error, "a server has ended");
+                    self.failures.borrow_mut().insert(host, error);
+                }
+                Err(error) => bail!("{host} ended: {error}"),
+            }
+        }
+        Ok(())
     }
 
-    fn crash(&self, sim: &mut Sim<'static>, host: Host) {
-        self.wires.lock().severed = Some(BTreeMap::new());
-        sim.crash(host.to_string());
-        self.wires.lock().severed = None;
-        self.running.borrow_mut().remove(&host);
+    fn kill(&self, host: Host) {
+        self.wires.lock().end_process(host);
+        self.servers.borrow_mut().remove(&host);
+    }
+
+    fn cut_power(&self, host: Host) {
+        self.wires.lock().unpowered.insert(host);
+        self.kill(host);
         if let Host::Node(index) = host {
             self.storage[index].power_cut(self.random.any());
         }
     }
 
-    async fn serve(self: Rc<Self>, host: Host) -> turmoil::Result {
-        let stop = CancellationToken::new();
-        self.running.borrow_mut().insert(host, stop.clone());
-        let transport = self.transport();
-        let _last_to_go = CloseSevered(self.wires.clone());
-        // As tasks of the runtime, servers are dropped inside it, as they are in production.
-        let outcome = match host {
+    fn start(&self, host: Host) {
+        if self.servers.borrow().contains_key(&host) {
+            return;
+        }
+        self.wires.lock().power_on(host);
+        let (machine, stop) = (Machine::start(self.random.any()), CancellationToken::new());
+        let transport = self.transport(host);
+        let main = match host {
             Host::Node(index) => {
                 let (storage, config) = (self.storage[index].clone(), self.node_config(index));
-                let node = ashlar_asm_node::run(transport, Arc::new(storage), config, stop);
-                tokio::spawn(node).await?.map_err(|error| error.to_string())
+                let node = ashlar_asm_node::run(transport, Arc::new(storage), config, stop.clone());
+                machine
+                    .runtime
+                    .spawn(node.map_err(|error| error.to_string()))
             }
-            Host::Instance(index) => {
-                let config = self.instance_config(index);
-                let instance = ashlar_db_instance::run(transport, config, PASSWORD.into(), stop);
-                tokio::spawn(instance)
-                    .await?
-                    .map_err(|error| error.to_string())
+            Host::Instance(index) | Host::Twin(index) => {
+                let config = self.instance_config(host, index);
+                let instance =
+                    ashlar_db_instance::run(transport, config, PASSWORD.into(), stop.clone());
+                machine
+                    .runtime
+                    .spawn(instance.map_err(|error| error.to_string()))
             }
+            Host::Client => panic!("the client is not a server"),
         };
-        self.running.borrow_mut().remove(&host);
-        Ok(outcome.map_err(|error| format!("{host} ended: {error}"))?)
+        let server = Server {
+            main,
+            stop,
+            paused: false,
+            machine,
+        };
+        self.servers.borrow_mut().insert(host, server);
     }
 
     fn node_config(&self, index: usize) -> ashlar_asm_node::Config {
@@ -185,8 +260,7 @@ impl Hosts {
         }
     }
 
-    fn instance_config(&self, index: usize) -> ashlar_db_instance::Config {
-        let host = Host::Instance(index);
+    fn instance_config(&self, host: Host, index: usize) -> ashlar_db_instance::Config {
         let mut config = ashlar_db_instance::Config::new(
             DATABASE,
             index as u32 + 1,

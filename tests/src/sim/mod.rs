@@ -5,27 +5,35 @@
 //! Everything that happens follows from the seed. A panic on any host, or a server that ends with
 //! an error, fails the run.
 
+mod campaign;
 mod clock;
 mod cluster;
 mod faults;
 mod hosts;
+mod machine;
 mod network;
+mod wires;
 
-use std::{cell::RefCell, rc::Rc, time::Duration};
+use std::{panic::resume_unwind, rc::Rc, time::Duration};
 
 use anyhow::{Context, Result, anyhow};
 use ashlar_proto::program;
-pub use cluster::{Cluster, DATABASE, GROUP, PASSWORD, USER};
-pub use faults::bank_under_faults;
+pub use campaign::{Report, run_seed};
+pub use clock::now;
+pub use cluster::{Cluster, DATABASE, PASSWORD, USER};
 pub use hosts::Host;
-pub use network::{Trace, now};
+use tokio::task::LocalSet;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{
     filter::Targets, fmt::format::Writer, layer::SubscriberExt, util::SubscriberInitExt,
 };
+pub use wires::Trace;
 
-use self::{clock::VirtualClock, hosts::Hosts};
+use self::{clock::VirtualClock, hosts::Hosts, machine::Machine};
+pub use crate::GROUP;
 
+/// Hosts take turns, each running for this long. It is also the least that a packet takes.
+const TICK: Duration = Duration::from_millis(1);
 const SQL_PORT: u16 = 5432;
 const SEED_VARIABLE: &str = "ASHLAR_SEED";
 /// A scenario that takes more virtual time than this is stuck.
@@ -95,59 +103,52 @@ impl Simulation {
     {
         start_logging();
         let clock = VirtualClock::start();
-        let mut sim = turmoil::Builder::new()
-            .rng_seed(self.seed)
-            .simulation_duration(TIME_LIMIT)
-            .min_message_latency(Duration::ZERO)
-            .max_message_latency(self.latency)
-            .tcp_capacity(1024)
-            .enable_random_order()
-            .build();
         let hosts = Rc::new(Hosts::new(&self));
-        hosts.register(&mut sim);
-
-        let outcome = Rc::new(RefCell::new(None));
-        let (cluster, result) = (Cluster::new(hosts.clone()), outcome.clone());
-        sim.client("client", async move {
-            let whole = async {
-                cluster.bring_up(self.disk_bytes).await?;
-                script(cluster).await
-            };
-            result.replace(Some(whole.await));
-            Ok(())
+        let (client, tasks) = (Machine::start(hosts.random.any()), LocalSet::new());
+        let cluster = Cluster::new(hosts.clone());
+        let mut scenario = tasks.spawn_local(async move {
+            cluster.bring_up(self.disk_bytes).await?;
+            script(cluster).await
         });
         let outcome = loop {
-            if let Err(error) = sim.step() {
-                break Err(anyhow!("{error}"));
+            if let Err(error) = hosts.tick() {
+                break Err(error);
             }
-            if let Some(outcome) = outcome.take() {
-                break outcome;
+            tasks.block_on(&client.runtime, client.tick());
+            if scenario.is_finished() {
+                let ended = client.runtime.block_on(&mut scenario);
+                break ended.unwrap_or_else(|error| resume_unwind(error.into_panic()));
+            } else if now() >= TIME_LIMIT {
+                break Err(anyhow!("the scenario is stuck"));
             }
-            clock.set(sim.elapsed());
-            hosts.obey(&mut sim);
+            clock.set(now() + TICK);
         };
-        let trace = hosts.trace();
-        hosts.crash_all(&mut sim);
-        (outcome.map(|()| trace)).with_context(|| {
-            format!(
-                "{SEED_VARIABLE}={} failed at {:?}",
-                self.seed,
-                sim.elapsed()
-            )
-        })
+        let trace = hosts.wires.lock().trace;
+        hosts.servers.take();
+        let _inside = client.runtime.enter();
+        drop(tasks);
+        (outcome.map(|()| trace))
+            .with_context(|| format!("{SEED_VARIABLE}={} failed at {:?}", self.seed, now()))
     }
 }
 
 /// Logs with virtual times and host names, through the test harness's capture.
 fn start_logging() {
+    // The harness names each test's thread, and shows its lines only if it fails.
     let quiet = match std::thread::current().name() {
-        Some("main") => LevelFilter::OFF,
+        Some("main") | None => LevelFilter::OFF,
         _ => LevelFilter::INFO,
     };
     let filter = program::log_filter().unwrap_or_else(|error| panic!("{error}"));
     let filter = filter.unwrap_or_else(|| Targets::new().with_target("ashlar", quiet));
-    let clock: fn(&mut Writer<'_>) -> std::fmt::Result =
-        |writer| write!(writer, "{:8.3}", now().as_secs_f64());
+    let clock: fn(&mut Writer<'_>) -> std::fmt::Result = |writer| {
+        write!(
+            writer,
+            "{:8.3} {}",
+            now().as_secs_f64(),
+            hosts::RUNNING.get()
+        )
+    };
     let lines = tracing_subscriber::fmt::layer()
         .with_timer(clock)
         .with_ansi(false)
@@ -155,6 +156,6 @@ fn start_logging() {
     // Only the first simulation in a process sets this up.
     let _ = tracing_subscriber::registry()
         .with(lines)
-        .with(filter.with_target("turmoil::sim", LevelFilter::INFO))
+        .with(filter)
         .try_init();
 }

@@ -8,10 +8,11 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
+use ashlar_asm_client::SessionId;
 use ashlar_tests::dev::{Dev, succeeded, wait_for};
 
 use crate::{
-    on_cluster, output,
+    block_on, on_cluster, output,
     pgbench::{self, Run},
 };
 
@@ -38,6 +39,7 @@ pub fn run(admin: &Path, arguments: &Arguments) -> Result<()> {
         println!("pgbench -i -s {scale}: {:.1?}", began.elapsed());
 
         let mut committed = 0;
+        let members = sessions(dev)?;
         for mode in ["simple", "prepared"] {
             for (instance, run) in on_both(dev, mode, seconds)?.into_iter().enumerate() {
                 let report = run.finish()?;
@@ -46,8 +48,22 @@ pub fn run(admin: &Path, arguments: &Arguments) -> Result<()> {
             }
             audit(dev, committed, 0)?;
         }
+        ensure!(
+            sessions(dev)? == members,
+            "an instance was evicted from a cluster that was only busy"
+        );
         for _ in 0..kills {
             committed = kill_under_load(dev, committed, u64::from(seconds) * 50)?;
+        }
+        for audit in [&["db", "check"][..], &["group", "check", "DATA"]] {
+            print!(
+                "{}",
+                succeeded(dev.admin(audit)?)?
+                    .lines()
+                    .last()
+                    .map(|line| format!("{line}\n"))
+                    .unwrap_or_default()
+            );
         }
         Ok(())
     })
@@ -101,6 +117,10 @@ fn start(dev: &Dev, is_timed: bool) -> Result<()> {
         ensure!(rows == expected, "`{sql}` gave {rows:?}");
     }
     Ok(())
+}
+
+fn sessions(dev: &Dev) -> Result<Vec<SessionId>> {
+    block_on(ashlar_tests::instance_sessions(dev))
 }
 
 fn on_both(dev: &Dev, mode: &str, seconds: u32) -> Result<[Run; 2]> {

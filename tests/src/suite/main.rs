@@ -4,6 +4,9 @@ mod big_table;
 mod clients;
 mod pgbench;
 mod postgres;
+mod power_cut;
+mod simulate;
+mod stalls;
 mod throughput;
 mod transcripts;
 
@@ -13,7 +16,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use ashlar_tests::{dev::Dev, sim};
+use ashlar_tests::dev::Dev;
 use clap::Parser;
 
 /// Runs one of Ashlar's long suites. docs/testing.md describes them.
@@ -39,13 +42,12 @@ enum Suite {
     Throughput(throughput::Arguments),
     /// The transcripts in tests/transcripts/common against a real PostgreSQL
     Transcripts(transcripts::Arguments),
-    /// The bank workload under simulated faults, over a range of seeds
-    Simulate {
-        #[arg(long, default_value_t = 1)]
-        first: u64,
-        #[arg(long, default_value_t = 100)]
-        seeds: u64,
-    },
+    /// Every workload under simulated faults, over a range of seeds
+    Simulate(simulate::Arguments),
+    /// Real power cuts under load, on a file system of its own; needs root
+    PowerCut(power_cut::Arguments),
+    /// Kills and pauses each kind of server under load, and measures the stall
+    Stalls(stalls::Arguments),
 }
 
 fn main() -> Result<()> {
@@ -56,30 +58,22 @@ fn main() -> Result<()> {
         Suite::BigTable(arguments) => big_table::run(&admin, &arguments),
         Suite::Throughput(arguments) => throughput::run(&admin, &arguments),
         Suite::Transcripts(arguments) => transcripts::run(&arguments),
-        Suite::Simulate { first, seeds } => simulate(first, seeds),
+        Suite::Simulate(arguments) => simulate::run(&arguments),
+        Suite::PowerCut(arguments) => power_cut::run(&admin, &arguments),
+        Suite::Stalls(arguments) => stalls::run(&admin, &arguments),
     }
-}
-
-fn simulate(first: u64, seeds: u64) -> Result<()> {
-    let mut failed = Vec::new();
-    for seed in (first..).take(seeds as usize) {
-        // A panic has printed its own message.
-        match std::panic::catch_unwind(|| sim::bank_under_faults(seed)) {
-            Ok(Ok(trace)) => println!("seed {seed}: passed, {trace}"),
-            Ok(Err(error)) => {
-                println!("{error:#}");
-                failed.push(seed);
-            }
-            Err(_) => failed.push(seed),
-        }
-    }
-    anyhow::ensure!(failed.is_empty(), "these seeds failed: {failed:?}");
-    Ok(())
 }
 
 /// Runs `work` on a cluster, and adds the servers' logs to a failure.
 fn on_cluster(dev: Dev, work: impl FnOnce(&Dev) -> Result<()>) -> Result<()> {
     (work(&dev).and_then(|()| dev.stop())).inspect_err(|_| eprint!("{}", dev.logs()))
+}
+
+fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(work)
 }
 
 /// Runs one of PostgreSQL's programs to its end.

@@ -2,7 +2,7 @@
 
 mod admin;
 mod bad_input;
-mod crash;
+mod faults;
 
 use std::process::Output;
 

@@ -8,10 +8,9 @@ use ashlar_engine::{
     Database, Entries, Isolation, Options, Row, RowId, Rows, Segment, SegmentKind, SegmentSpec,
 };
 use ashlar_tests::{
-    Instances,
-    bank::Bank,
-    rows,
+    Instances, rows,
     sim::{self, Cluster, Host},
+    workload::Load,
 };
 use tokio::time::sleep;
 use tokio_postgres::{
@@ -273,7 +272,13 @@ async fn churn(cluster: &Cluster, instance: usize, done: &Cell<bool>) -> usize {
 fn load_and_failures_raise_no_false_alarm() -> Result<()> {
     sim::scenario(async |cluster| {
         let seed = sim::chosen_seed().unwrap_or(1);
-        let bank = Bank::open(&cluster.connect(0).await?, seed, Duration::from_millis(400)).await?;
+        let load = Load::open(
+            &cluster,
+            &cluster.connect(0).await?,
+            seed,
+            Duration::from_millis(400),
+        )
+        .await?;
         let done = Cell::new(false);
         let audits = async {
             for (auditor, victim) in [(0, [Host::Instance(1)]), (1, [Host::Instance(0)])] {
@@ -291,19 +296,18 @@ fn load_and_failures_raise_no_false_alarm() -> Result<()> {
                     sleep(Duration::from_millis(100)).await;
                 }
             }
-            Ok(())
+            load.progress(Duration::from_secs(60)).await
         };
         let audits = async {
-            let outcome = bank.run_during(&cluster, audits).await;
+            let outcome = load.run_during(&cluster, audits).await;
             done.set(true);
             outcome
         };
         let (outcome, first, second) =
             tokio::join!(audits, churn(&cluster, 0, &done), churn(&cluster, 1, &done));
         outcome?;
-        assert!(first > 0 && second > 0 && bank.acknowledged(0) > 0 && bank.acknowledged(1) > 0);
-        assert_problems(problems(&cluster.connect(0).await?).await?, &[]);
-        Ok(())
+        assert!(first > 0 && second > 0);
+        load.check(&cluster.connect(0).await?).await
     })
 }
 

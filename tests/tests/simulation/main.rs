@@ -1,7 +1,9 @@
 //! Scenarios on the seeded simulator. `ASHLAR_SEED` chooses the seed.
 
+mod checkers;
 mod db_check;
 mod engine;
+mod failover;
 mod faults;
 mod instance;
 mod protocol;

@@ -2,6 +2,7 @@
 
 mod model;
 mod space;
+mod structures;
 mod waits;
 
 use std::collections::BTreeMap;
