@@ -22,7 +22,7 @@ use crate::session::PATIENCE;
 /// How often a request that has no answer looks at its disk's state.
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 /// Longer than a lease, so that a dead node's disks go offline without a complaint.
-pub(crate) const COMPLAIN_AFTER: Duration = Duration::from_millis(3300);
+const COMPLAIN_AFTER: Duration = Duration::from_millis(3300);
 /// Long enough for the search for a leader to get past a silent node.
 const RELOAD_TIMEOUT: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
@@ -163,7 +163,7 @@ impl<'a> Effort<'a> {
             format!("disk {disk} at {}: {cause}", route.node.address)
         };
         let silence = |cause: &str| {
-            self.file.session.shared.suspect(&route.node.address, sent);
+            self.file.session.shared.suspect(&route.node.address);
             Fault::Transient(trouble(cause))
         };
         let mut call = pin!(route.node.lane(lane).call(request));

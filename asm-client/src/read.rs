@@ -10,6 +10,7 @@ use ashlar_proto::asm::{IoKind, Piece};
 use bytes::Buf;
 use futures::future::{join, join_all, try_join_all};
 use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
 
 use crate::exchange::{Effort, Fault};
 use crate::file::OpenFile;
@@ -49,8 +50,9 @@ impl File {
         let file = &*self.inner;
         gather(file, first, count, |span| async move {
             let effort = Effort::new(file, std::slice::from_ref(&span));
+            let seen = Mutex::new(vec![None; span.blocks as usize]);
             effort
-                .persist("read", || read_newest_span(&effort, span))
+                .persist("read", || read_newest_span(&effort, span, &seen))
                 .await
         })
         .await
@@ -110,18 +112,22 @@ fn sources(effort: &Effort<'_>, extent: &FileExtent) -> Vec<u32> {
     disks
 }
 
-async fn read_newest_span(effort: &Effort<'_>, span: Span) -> Result<Blocks, Fault> {
+/// `seen` keeps each block's highest version over all attempts. Nothing older is returned.
+async fn read_newest_span(
+    effort: &Effort<'_>,
+    span: Span,
+    seen: &Mutex<Vec<Option<u64>>>,
+) -> Result<Blocks, Fault> {
     let extent = effort.file.extent(span.extent);
     let mirrors = sources(effort, &extent).into_iter().skip(1);
     let mirrors = mirrors
         .filter(|&disk| effort.file.shared().is_responsive(disk))
         .map(|disk| read_trailers(effort, disk, &extent, span, TRY_NEXT_AFTER));
     let (blocks, mirrors) = join(read_span(effort, span, &[]), join_all(mirrors)).await;
-    let mut least = vec![None; span.blocks as usize];
     for trailers in mirrors {
         match trailers {
             Ok(trailers) => {
-                for (least, trailer) in least.iter_mut().zip(trailers) {
+                for (least, trailer) in seen.lock().iter_mut().zip(trailers) {
                     *least = (*least).max(trailer.map(|trailer| trailer.version));
                 }
             }
@@ -129,10 +135,14 @@ async fn read_newest_span(effort: &Effort<'_>, span: Span) -> Result<Blocks, Fau
             Err(fault) => return Err(fault),
         }
     }
-    match blocks? {
-        blocks if are_at_least(&blocks, &least) => Ok(blocks),
-        _ => Box::pin(read_span(effort, span, &least)).await,
+    let (mut blocks, least) = (blocks?, seen.lock().clone());
+    if !are_at_least(&blocks, &least) {
+        blocks = Box::pin(read_span(effort, span, &least)).await?;
+        for (block, least) in blocks.iter_mut().zip(least) {
+            block.take_if(|block| Some(block.version) < least);
+        }
     }
+    Ok(blocks)
 }
 
 fn are_at_least(blocks: &Blocks, least: &[Option<u64>]) -> bool {

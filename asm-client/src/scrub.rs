@@ -50,7 +50,15 @@ struct Doubt {
 struct Flaw {
     disk: u32,
     block: u64,
-    found: Option<Trailer>,
+    found: Found,
+}
+
+#[derive(PartialEq)]
+enum Found {
+    /// Somewhere in the span that starts at the block.
+    Unreadable,
+    Invalid,
+    Behind(Trailer),
 }
 
 impl Session {
@@ -104,13 +112,15 @@ impl Scrub {
             self.bad += doubt.flaws.len() as u64;
             let (name, room) = (doubt.file.info().name, MAX_PROBLEMS - self.problems.len());
             self.problems.extend(doubt.flaws.iter().take(room).map(
-                |Flaw { disk, block, found }| {
-                    let fault = if found.is_some() {
-                        "differs from its mirror"
-                    } else {
-                        "is damaged"
-                    };
-                    format!("block {block} of {name} {fault} on disk {disk}")
+                |Flaw { disk, block, found }| match found {
+                    Found::Unreadable => format!(
+                        "{} blocks from block {block} of {name} cannot be read on disk {disk}",
+                        doubt.span.blocks
+                    ),
+                    Found::Invalid => format!("block {block} of {name} is damaged on disk {disk}"),
+                    Found::Behind(_) => {
+                        format!("block {block} of {name} differs from its mirror on disk {disk}")
+                    }
                 },
             ));
         }
@@ -139,19 +149,22 @@ async fn find_flaws(effort: &Effort<'_>, span: Span) -> Result<Vec<Flaw>, Fault>
     let reads = disks
         .iter()
         .map(|&disk| read_trailers(effort, disk, &extent, span, PATIENCE));
-    let mut copies = Vec::new();
-    for copy in join_all(reads).await {
-        copies.push(match copy {
-            Err(Fault::Unreadable(_)) => vec![None; span.blocks as usize],
-            other => other?,
-        });
+    let (mut copies, mut flaws) = (Vec::new(), Vec::new());
+    for (&disk, copy) in disks.iter().zip(join_all(reads).await) {
+        match copy {
+            Err(Fault::Unreadable(_)) => flaws.push(Flaw {
+                disk,
+                block: span.first,
+                found: Found::Unreadable,
+            }),
+            other => copies.push((disk, other?)),
+        }
     }
-    let mut flaws = Vec::new();
     for (index, block) in (span.first..).take(span.blocks as usize).enumerate() {
-        let newest = copies.iter().map(|copy| copy[index]).max().flatten();
-        for (&disk, copy) in disks.iter().zip(&copies) {
-            let found = copy[index];
-            flaws.extend((found != newest).then_some(Flaw { disk, block, found }));
+        let newest = copies.iter().map(|(_, copy)| copy[index]).max().flatten();
+        for &(disk, ref copy) in copies.iter().filter(|(_, copy)| copy[index] != newest) {
+            let found = copy[index].map_or(Found::Invalid, Found::Behind);
+            flaws.push(Flaw { disk, block, found });
         }
     }
     Ok(flaws)

@@ -13,11 +13,13 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::CopyState;
-use crate::exchange::COMPLAIN_AFTER;
+
 use crate::internal::extent::FileExtent;
 use crate::session::Shared;
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+/// Every probe must have failed for this long.
+const UNREACHABLE_AFTER: Duration = Duration::from_millis(3100);
 const PROBE_PAUSE: Duration = Duration::from_millis(100);
 
 /// By address, whether a probe has failed yet.
@@ -25,12 +27,12 @@ const PROBE_PAUSE: Duration = Duration::from_millis(100);
 pub(crate) struct Suspects(Mutex<BTreeMap<String, bool>>);
 
 impl Shared {
-    /// Notes that the node at `address` has not answered a request that was sent at `since`.
-    pub fn suspect(self: &Arc<Self>, address: &str, since: Instant) {
+    /// Notes that the node at `address` has not answered a request.
+    pub fn suspect(self: &Arc<Self>, address: &str) {
         let mut suspects = self.suspects.0.lock();
         if !suspects.contains_key(address) {
             suspects.insert(address.to_owned(), false);
-            let probing = self.clone().probe(address.to_owned(), since);
+            let probing = self.clone().probe(address.to_owned());
             tokio::spawn(self.dialer.stop.clone().run_until_cancelled_owned(probing));
         }
     }
@@ -52,16 +54,21 @@ impl Shared {
             .collect()
     }
 
-    async fn probe(self: Arc<Self>, address: String, since: Instant) {
+    async fn probe(self: Arc<Self>, address: String) {
+        let began = Instant::now();
         loop {
             // Read first, so that a disk that returns meanwhile is not blamed for its absence.
             let disks = self.routes.read().disks_at(&address);
             if disks.is_empty() || self.answers(&address).await {
                 self.suspects.0.lock().remove(&address);
+                let is_its = |disk: &u32| disks.iter().any(|(its, _)| its == disk);
+                self.complaints
+                    .lock()
+                    .retain(|disk, complaint| !(complaint.unreachable && is_its(disk)));
                 return;
             }
             self.suspects.0.lock().insert(address.clone(), true);
-            if since.elapsed() >= COMPLAIN_AFTER {
+            if began.elapsed() >= UNREACHABLE_AFTER {
                 let complaint = |(disk, since_index)| {
                     (
                         disk,

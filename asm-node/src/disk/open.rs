@@ -4,7 +4,7 @@
 //! write or sync the disk refuses everything: it is used again only once it has
 //! been closed and opened afresh, so a failed sync is never simply retried.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -19,6 +19,7 @@ use crate::storage::{Device, Queue, WriteBatch};
 
 const READS_AT_ONCE: usize = 32;
 const QUEUED_WRITES: usize = 256;
+const FAILED_READS: usize = 64;
 
 pub struct OpenDisk {
     pub order: Order,
@@ -28,6 +29,8 @@ pub struct OpenDisk {
     bulk: mpsc::Sender<Job>,
     /// By file, extent and attempt: the parts of each copy being built that clients have written.
     overtaken: Mutex<BTreeMap<(u64, u32, u32), Vec<bool>>>,
+    /// The latest reads by clients that failed, if nothing has been written there since.
+    unreadable: Mutex<VecDeque<Range<u64>>>,
 }
 
 struct Medium {
@@ -97,6 +100,7 @@ impl OpenDisk {
             urgent,
             bulk,
             overtaken: Mutex::default(),
+            unreadable: Mutex::default(),
         }
     }
 
@@ -129,9 +133,28 @@ impl OpenDisk {
             .await
     }
 
+    pub fn note_unreadable(&self, range: Range<u64>) {
+        let mut unreadable = self.unreadable.lock();
+        unreadable.truncate(FAILED_READS - 1);
+        unreadable.push_front(range);
+    }
+
+    /// Whether a read of the range has failed since it was last written.
+    pub fn was_unreadable(&self, range: &Range<u64>) -> bool {
+        self.unreadable
+            .lock()
+            .iter()
+            .any(|failed| failed.start <= range.start && range.end <= failed.end)
+    }
+
     /// Returns once the writes are durable. The caller holds a ticket whose turn
     /// has come, and must not drop this future, or that would end before the write.
     pub async fn write(&self, urgent: bool, writes: Vec<(u64, Bytes)>) -> io::Result<()> {
+        self.unreadable.lock().retain(|failed| {
+            writes.iter().all(|(start, data)| {
+                failed.end <= *start || *start + data.len() as u64 <= failed.start
+            })
+        });
         let (durable, receiver) = oneshot::channel();
         let queue = if urgent { &self.urgent } else { &self.bulk };
         queue

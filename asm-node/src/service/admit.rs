@@ -195,6 +195,7 @@ impl Admitted {
                 ..Default::default()
             },
             Err(error) if only_reads(self.kind) && self.disk.failure().is_none() => {
+                self.disk.note_unreadable(self.parts[0].range.clone());
                 refusal(IoStatus::Unreadable, error.to_string())
             }
             Err(error) => refusal(IoStatus::Unavailable, error.to_string()),
@@ -228,8 +229,12 @@ impl Admitted {
 
     async fn repair(&mut self) -> io::Result<Bytes> {
         for part in std::mem::take(&mut self.parts) {
-            // Writing is what makes a drive replace a sector that it cannot read.
-            let stored = self.disk.read(part.range.clone()).await.unwrap_or_default();
+            let stored = match self.disk.read(part.range.clone()).await {
+                // Writing is what makes a drive replace a bad sector. But a block that was written
+                // after the repairer failed to read it may be newer than the repair (S5).
+                Err(_) if self.disk.was_unreadable(&part.range) => Bytes::new(),
+                other => other?,
+            };
             let version = |block: &[u8]| self.seal.verify(part.first_block, block);
             if version(&part.data) > version(&stored) {
                 self.parts.push(part);

@@ -125,3 +125,43 @@ async fn a_scrub_takes_no_write_in_flight_for_damage() {
         .unwrap();
     assert_eq!((written, scrub.unwrap().bad), (Ok(()), 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_scrub_reports_a_sector_that_has_no_mirror() {
+    let rig = Rig::with(1, Redundancy::External, None).await;
+    let session = rig.instance(1).await;
+    let only = rig
+        .copies(&filled(&session, spec("a", 4)).await)
+        .await
+        .remove(0)
+        .remove(0);
+    rig.cluster
+        .storage(only.node)
+        .make_unreadable(&only.path, only.place.offset);
+    let scrub = session.scrub("DATA", true).await.unwrap();
+    assert!(
+        scrub.bad == 1 && scrub.problems[0].contains("cannot be read"),
+        "{scrub:?}"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_read_that_has_seen_a_newer_version_never_settles_for_the_older() {
+    let rig = Rig::new().await;
+    let file = filled(&rig.instance(1).await, spec("a", 1)).await;
+    let copies = rig.copies(&file).await.remove(0);
+    let old = rig.peek(&copies[0], 0..1);
+    file.write(vec![run(0..1, 2)]).await.unwrap();
+    rig.poke(&copies[0], 0, &old);
+    // The good copy fails after it has told its version, while the other is still being read.
+    rig.cluster.storage(copies[0].node).set_latency(SECOND / 2);
+    let (good, place) = (rig.cluster.storage(copies[1].node), copies[1].place.offset);
+    let fault = async {
+        sleep(SECOND / 4).await;
+        good.make_unreadable(&copies[1].path, place);
+        sleep(2 * SECOND).await;
+        good.make_readable(&copies[1].path, place..place + 1);
+    };
+    let (read, ()) = tokio::join!(file.read_newest(0, 1), fault);
+    assert_eq!(versions(0, &read.unwrap()), [2]);
+}
