@@ -86,12 +86,11 @@ pub fn run_seed(seed: u64) -> Result<Report> {
             Ok(())
         };
         load.run_during(&cluster, episodes).await?;
-        load.check(
-            &cluster
-                .connect(random.index(cluster.instance_count()))
-                .await?,
-        )
-        .await?;
+        let client = cluster
+            .connect(random.index(cluster.instance_count()))
+            .await?;
+        load.rehearse(&client).await?;
+        load.check(&client).await?;
 
         cluster.crash(&cluster.hosts()).await;
         cluster.start(&cluster.hosts()).await;

@@ -12,18 +12,23 @@ use tokio::time::{Instant, sleep};
 
 use crate::{block_on, on_cluster};
 
+const REST: Duration = Duration::from_millis(20);
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// How many times each fault is inflicted
     #[arg(long, default_value_t = 3)]
     rounds: u32,
+    /// Fail if a stall is longer than this many seconds
+    #[arg(long, default_value_t = STALL_LIMIT.as_secs())]
+    limit: u64,
 }
 
 pub fn run(program: &Path, arguments: &Arguments) -> Result<()> {
     on_cluster(Dev::new(program, &[])?, |dev| {
         dev.open()?;
         block_on(async {
-            let load = Load::open(dev, &dev.connect(0).await?, 1, Duration::ZERO).await?;
+            let load = Load::open(dev, &dev.connect(0).await?, 1, REST).await?;
             let script = async {
                 let mut longest = Duration::ZERO;
                 for role in ["the leader", "a node", "an instance"] {
@@ -44,7 +49,11 @@ pub fn run(program: &Path, arguments: &Arguments) -> Result<()> {
             let longest = load.run_during(dev, script).await?;
             load.check(&dev.connect(0).await?).await?;
             load.check_storage(dev).await?;
-            ensure!(longest <= STALL_LIMIT, "a stall is over {STALL_LIMIT:?}");
+            ensure!(
+                longest <= Duration::from_secs(arguments.limit),
+                "a stall is over {} s",
+                arguments.limit
+            );
             Ok(())
         })
     })

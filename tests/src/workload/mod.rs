@@ -206,6 +206,17 @@ impl Load {
         self.pulse.longest_gap(instance, since)
     }
 
+    /// Takes a step of each workload, with no outage excused.
+    pub async fn rehearse(&self, client: &Client) -> Result<()> {
+        for (name, _, workload) in &self.mix {
+            workload.step(client, &self.random).await.context(*name)?;
+        }
+        self.register
+            .step(client, &self.random)
+            .await
+            .context("register")
+    }
+
     /// Runs every workload's checker, and then the database's own.
     pub async fn check(&self, client: &Client) -> Result<()> {
         for (name, _, workload) in &self.mix {
@@ -283,5 +294,7 @@ async fn end(client: &Client, random: &Random, settle: impl Fn(Fate)) -> Result<
 /// A lost connection, or one of the classes of error that a fault may cause: connection
 /// exceptions, operator intervention and system errors.
 fn is_outage(error: &tokio_postgres::Error) -> bool {
-    (error.code()).is_none_or(|state| matches!(&state.code()[..2], "08" | "57" | "58"))
+    (error.code()).is_none_or(|state| {
+        *state != SqlState::PROTOCOL_VIOLATION && matches!(&state.code()[..2], "08" | "57" | "58")
+    })
 }

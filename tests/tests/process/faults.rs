@@ -1,6 +1,6 @@
 //! SIGKILL, SIGSTOP and damaged disk files, under every workload.
 
-use std::{fs::File, os::unix::fs::FileExt, time::Duration};
+use std::{fs::File, ops::Range, os::unix::fs::FileExt, time::Duration};
 
 use anyhow::{Context, Result};
 use ashlar_tests::{
@@ -68,7 +68,11 @@ async fn the_others_carry_on_while_a_server_is_killed_or_paused() -> Result<()> 
                     dev.kill(victim)
                 }?;
                 load.progress_of(1, PATIENCE).await?;
-                let evicted = before.len() - instance_sessions(&dev).await?.len();
+                let after = instance_sessions(&dev).await?;
+                let evicted = before
+                    .iter()
+                    .filter(|session| !after.contains(session))
+                    .count();
                 assert_eq!(
                     evicted,
                     usize::from(victim == "db1"),
@@ -91,16 +95,16 @@ async fn the_others_carry_on_while_a_server_is_killed_or_paused() -> Result<()> 
     load.check_storage(&dev).await
 }
 
-/// Overwrites the start of each 4 KB of those copies of a file that lie on the chosen nodes.
-async fn spoil(dev: &Dev, file: &str, is_chosen: impl Fn(&str) -> bool) -> Result<()> {
+/// Overwrites the start of each 4 KB of some copies of each of a file's extents. Copy 0 is read first.
+async fn spoil(dev: &Dev, file: &str, copies: Range<usize>) -> Result<()> {
     let admin = admin(dev)?;
     let disks = admin.status().await?.disks;
-    for copy in admin.file_map(file).await?.concat() {
-        let disk = disks
-            .iter()
-            .find(|disk| disk.number == copy.disk)
-            .context("no such disk")?;
-        if is_chosen(&disk.node) {
+    for extent in admin.file_map(file).await? {
+        for copy in &extent[copies.clone()] {
+            let disk = disks
+                .iter()
+                .find(|disk| disk.number == copy.disk)
+                .context("no such disk")?;
             let stored = File::options().write(true).open(&disk.path)?;
             for offset in (copy.offset..copy.offset + (1 << 20)).step_by(4096) {
                 stored.write_all_at(b"garbage", offset)?;
@@ -126,27 +130,22 @@ async fn one_good_copy_is_enough_and_none_is_an_error() -> Result<()> {
         .name;
     let sum = ["sql", "select sum(n) from t"];
 
-    for node in ["asm1", "asm2"] {
-        spoil(&dev, file, |name| name == node).await?;
-        if node == "asm1" {
-            let found = dev.admin(&["group", "check", GROUP])?;
-            assert!(
-                String::from_utf8_lossy(&found.stdout).contains(&format!("of {file} is damaged"))
-            );
-            assert_refused(found, &["scrub DATA --repair"]);
-        } else {
-            dev.stop()?;
-            dev.open()?;
-            assert_eq!(json(&dev, &sum)?[0]["sum"], json!(4_501_500));
-        }
-        let scrub = json(&dev, &["group", "scrub", GROUP, "--repair"])?;
-        assert!(
-            scrub["repaired_blocks"] != 0 && scrub["bad_blocks"] == 0,
-            "{scrub}"
-        );
-    }
+    spoil(&dev, file, 1..2).await?;
+    let found = dev.admin(&["group", "check", GROUP])?;
+    assert!(String::from_utf8_lossy(&found.stdout).contains(&format!("of {file} is damaged")));
+    assert_refused(found, &["scrub DATA --repair"]);
+    let scrub = json(&dev, &["group", "scrub", GROUP, "--repair"])?;
+    assert!(
+        scrub["repaired_blocks"] != 0 && scrub["bad_blocks"] == 0,
+        "{scrub}"
+    );
 
-    spoil(&dev, file, |_| true).await?;
+    spoil(&dev, file, 0..1).await?;
+    dev.stop()?;
+    dev.open()?;
+    assert_eq!(json(&dev, &sum)?[0]["sum"], json!(4_501_500));
+
+    spoil(&dev, file, 0..2).await?;
     dev.stop()?;
     dev.open()?;
     assert_refused(
