@@ -22,6 +22,8 @@ use tempfile::TempDir;
 use crate::block_on;
 
 const IMAGE_BYTES: u64 = 8 << 30;
+/// Enough to need new blocks in the Raft store, which only a real sync makes reachable.
+const CATALOG_CHANGES: usize = 40;
 /// `_IOR('X', 125, __u32)`, and its argument `EXT4_GOING_FLAGS_NOLOGFLUSH`.
 const EXT4_IOC_SHUTDOWN: libc::Ioctl = 0x8004_587d_u32 as libc::Ioctl;
 const NO_LOG_FLUSH: u32 = 2;
@@ -118,7 +120,7 @@ pub fn run(admin: &Path, arguments: &Arguments) -> Result<()> {
                 Load::open(dev, &dev.connect(0).await?, random.any(), Duration::ZERO).await?;
             let cut_power = || file_system.cut_power().map(|()| dev.kill_everything());
             for cut in 1..=arguments.cuts {
-                let is_busy = cut % 2 == 1;
+                let is_busy = cut % 2 == 0;
                 let script = async {
                     load.progress(PATIENCE).await?;
                     tokio::time::sleep(Duration::from_millis(random.below(2000))).await;
@@ -129,17 +131,19 @@ pub fn run(admin: &Path, arguments: &Arguments) -> Result<()> {
                 };
                 load.run_during(dev, script).await?;
                 // Any sync commits ext4's journal for all its files, so a busy cluster hides a missing one.
-                let last_word = format!("+{GROUP}/cut{cut}");
+                let names: Vec<_> = (0..CATALOG_CHANGES)
+                    .map(|file| format!("+{GROUP}/cut{cut}/{file}"))
+                    .collect();
                 if !is_busy {
-                    create_empty_file(dev, &last_word).await?;
+                    create_empty_files(dev, &names).await?;
                     cut_power()?;
                 }
                 file_system.unmount()?;
                 file_system.mount()?;
                 let took = dev.open()?;
-                if !is_busy {
-                    let found = ashlar_tests::admin(dev)?.file_map(&last_word).await;
-                    found.context("the catalog has lost its last change")?;
+                let admin = ashlar_tests::admin(dev)?;
+                for name in names.iter().filter(|_| !is_busy) {
+                    (admin.file_map(name).await).context("the catalog has lost a change")?;
                 }
                 load.check(&dev.connect(cut as usize % 2).await?).await?;
                 dev.await_healthy().await?;
@@ -152,14 +156,14 @@ pub fn run(admin: &Path, arguments: &Arguments) -> Result<()> {
 }
 
 /// Once the instances have gone quiet, changes the catalog and nothing else.
-async fn create_empty_file(dev: &Dev, name: &str) -> Result<()> {
+async fn create_empty_files(dev: &Dev, names: &[String]) -> Result<()> {
     for instance in 0..dev.instance_count() {
         dev.connect(instance)
             .await?
             .batch_execute("checkpoint")
             .await?;
     }
-    let spec = FileSpec {
+    let spec = |name: &String| FileSpec {
         group: GROUP.to_owned(),
         file_type: FileType::Other,
         block_size: 8192,
@@ -170,5 +174,8 @@ async fn create_empty_file(dev: &Dev, name: &str) -> Result<()> {
         alias: Some(name.to_owned()),
     };
     let session = ashlar_tests::open_session(dev).await?;
-    Ok(session.create_file(spec).await?.complete().await?)
+    for name in names {
+        session.create_file(spec(name)).await?.complete().await?;
+    }
+    Ok(())
 }

@@ -118,6 +118,39 @@ fn a_paused_instance_wakes_to_answer_nothing_and_write_nothing() -> Result<()> {
 }
 
 #[test]
+fn a_block_that_an_evicted_instance_had_sent_never_lands() -> Result<()> {
+    sim::scenario(async |cluster| {
+        let (muted, other) = (cluster.connect(0).await?, cluster.connect(1).await?);
+        let create = "create table t (n integer); insert into t values (0); checkpoint";
+        muted.batch_execute(create).await?;
+        sleep(2 * SECOND).await;
+        muted.batch_execute("update t set n = 1").await?;
+        // Once the double write has arrived, what follows it is held up in the network.
+        let mute = async {
+            while (0..3).all(|node| cluster.storage(node).unsynced().is_empty()) {
+                sleep(Duration::from_millis(1)).await;
+            }
+            for host in [Node(0), Node(1), Node(2), Instance(1)] {
+                cluster.cut_one_way(Instance(0), host);
+            }
+            other.batch_execute("update t set n = n + 1").await?;
+            other.batch_execute("checkpoint").await?;
+            cluster.heal();
+            anyhow::Ok(())
+        };
+        let (checkpointed, overtaken) = tokio::join!(muted.batch_execute("checkpoint"), mute);
+        overtaken?;
+        assert!(checkpointed.is_err());
+        sleep(SECOND).await;
+        assert_eq!(
+            integers(&restart(&cluster).await?, "select n from t").await?,
+            [[2]]
+        );
+        Ok(())
+    })
+}
+
+#[test]
 fn an_instance_number_started_twice_has_one_writer() -> Result<()> {
     sim::scenario(async |cluster| {
         let first = cluster.connect(0).await?;
