@@ -37,6 +37,8 @@ pub struct Scrub {
     pub bad: u64,
     /// The first 100 of those.
     pub problems: Vec<String>,
+    /// Whether some copies were offline or being resynced, and so were not read.
+    pub partial: bool,
 }
 
 /// The copies that are behind in one span.
@@ -44,6 +46,7 @@ struct Doubt {
     file: File,
     span: Span,
     flaws: Vec<Flaw>,
+    partial: bool,
 }
 
 #[derive(PartialEq)]
@@ -79,7 +82,9 @@ impl Session {
                 .map(|span| compare(file.clone(), span))
                 .buffered(SPANS_IN_FLIGHT);
             while let Some(doubt) = compared.next().await {
-                doubts.extend(Some(doubt?).filter(|doubt| !doubt.flaws.is_empty()));
+                let doubt = doubt?;
+                scrub.partial |= doubt.partial;
+                doubts.extend(Some(doubt).filter(|doubt| !doubt.flaws.is_empty()));
                 if doubts.len() >= MAX_DOUBTS {
                     scrub.settle(std::mem::take(&mut doubts), repair).await?;
                 }
@@ -97,7 +102,7 @@ impl Scrub {
             sleep(pause).await;
             pause = (pause * 2).min(SETTLE / 4);
             for doubt in &mut doubts {
-                doubt.look_again().await?;
+                self.partial |= doubt.look_again().await?;
             }
             doubts.retain(|doubt| !doubt.flaws.is_empty());
         }
@@ -106,7 +111,7 @@ impl Scrub {
                 let (before, span) = (doubt.flaws.len(), doubt.span);
                 let effort = Effort::new(&doubt.file.inner, std::slice::from_ref(&span));
                 unless_deleted(effort.persist("repair", || mend_span(&effort, span)).await)?;
-                doubt.look_again().await?;
+                self.partial |= doubt.look_again().await?;
                 self.repaired += (before - doubt.flaws.len()) as u64;
             }
             self.bad += doubt.flaws.len() as u64;
@@ -129,21 +134,27 @@ impl Scrub {
 }
 
 impl Doubt {
-    /// Keeps the flaws that are still there, unchanged.
-    async fn look_again(&mut self) -> Result<(), Error> {
+    /// Keeps the flaws that are still there, unchanged. Gives whether a copy was left out.
+    async fn look_again(&mut self) -> Result<bool, Error> {
         let now = compare(self.file.clone(), self.span).await?;
         self.flaws.retain(|flaw| now.flaws.contains(flaw));
-        Ok(())
+        Ok(now.partial)
     }
 }
 
 async fn compare(file: File, span: Span) -> Result<Doubt, Error> {
     let effort = Effort::new(&file.inner, std::slice::from_ref(&span));
-    let flaws = unless_deleted(effort.persist("scrub", || find_flaws(&effort, span)).await)?;
-    Ok(Doubt { file, span, flaws })
+    let (flaws, partial) =
+        unless_deleted(effort.persist("scrub", || find_flaws(&effort, span)).await)?;
+    Ok(Doubt {
+        file,
+        span,
+        flaws,
+        partial,
+    })
 }
 
-async fn find_flaws(effort: &Effort<'_>, span: Span) -> Result<Vec<Flaw>, Fault> {
+async fn find_flaws(effort: &Effort<'_>, span: Span) -> Result<(Vec<Flaw>, bool), Fault> {
     let extent = effort.file.extent(span.extent);
     let disks = effort.file.shared().online_copies(&extent);
     let reads = disks
@@ -167,7 +178,7 @@ async fn find_flaws(effort: &Effort<'_>, span: Span) -> Result<Vec<Flaw>, Fault>
             flaws.push(Flaw { disk, block, found });
         }
     }
-    Ok(flaws)
+    Ok((flaws, disks.len() < extent.copies().len()))
 }
 
 fn unless_deleted<T: Default>(result: Result<T, Error>) -> Result<T, Error> {

@@ -21,6 +21,7 @@ pub async fn check(config: &Config, group: &str, quick: bool, as_json: bool) -> 
             "allocated_aus": audit.allocated_aus,
             "stale_copies": audit.stale_copies,
             "bad_blocks": (!quick).then_some(scrub.bad),
+            "partial": quick || scrub.partial,
             "problems": problems,
         }))?;
     } else {
@@ -50,6 +51,7 @@ pub async fn scrub(config: &Config, group: &str, repair: bool, as_json: bool) ->
             "read_mb": output::megabytes(scrub.bytes),
             "repaired_blocks": scrub.repaired,
             "bad_blocks": scrub.bad,
+            "partial": scrub.partial,
             "problems": scrub.problems,
         }))?;
     } else {
@@ -76,6 +78,11 @@ async fn read_copies(config: &Config, group: &str, repair: bool) -> Result<Scrub
 }
 
 fn verdict(group: &str, scrub: &Scrub, repaired: bool) -> Result<()> {
+    if scrub.partial {
+        eprintln!(
+            "warning: some copies were offline or catching up, and were not read; run this again once `cluster-admin status` is healthy"
+        );
+    }
     let remedy = match repaired {
         true => "rewriting them did not help, so replace their disks".to_owned(),
         false => format!("mend them with `cluster-admin group scrub {group} --repair`"),

@@ -12,6 +12,7 @@ use ashlar_asm_client::internal::{MAX_IO_BYTES, Seal, extent, is_urgent};
 use ashlar_asm_client::{CopyState, TRAILER_LEN};
 use ashlar_proto::asm::{DiskState, IoKind, IoReply, IoRequest, IoStatus, Piece, io_reply::NewMap};
 use bytes::Bytes;
+use futures::future::join_all;
 
 use crate::catalog::{Catalog, StoredFile};
 use crate::disk::{OpenDisk, Ticket};
@@ -228,8 +229,11 @@ impl Admitted {
     }
 
     async fn repair(&mut self) -> io::Result<Bytes> {
-        for part in std::mem::take(&mut self.parts) {
-            let stored = match self.disk.read(part.range.clone()).await {
+        let parts = std::mem::take(&mut self.parts);
+        // All at once: hundreds of blocks read in turn would make a sound disk seem hung.
+        let reads = join_all(parts.iter().map(|part| self.disk.read(part.range.clone()))).await;
+        for (part, read) in parts.into_iter().zip(reads) {
+            let stored = match read {
                 // Writing is what makes a drive replace a bad sector. But a block that was written
                 // after the repairer failed to read it may be newer than the repair (S5).
                 Err(_) if self.disk.was_unreadable(&part.range) => Bytes::new(),

@@ -165,3 +165,27 @@ async fn a_read_that_has_seen_a_newer_version_never_settles_for_the_older() {
     let (read, ()) = tokio::join!(file.read_newest(0, 1), fault);
     assert_eq!(versions(0, &read.unwrap()), [2]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn repairing_a_whole_extent_does_not_make_a_slow_disk_seem_hung() {
+    let rig = Rig::new().await;
+    let file = filled(&rig.instance(1).await, spec("a", EXTENT)).await;
+    let first = rig.copies(&file).await.remove(0).remove(0);
+    rig.poke(&first, 0, &vec![0; EXTENT as usize * BLOCK_BYTES]);
+    rig.cluster.storage(first.node).set_latency(SECOND / 20);
+    let began = Instant::now();
+    file.reconcile(0, EXTENT as u32).await.unwrap();
+    assert!(began.elapsed() < SECOND, "took {:?}", began.elapsed());
+    rig.assert_sound(&file).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_scrub_says_when_it_left_a_copy_out() {
+    let mut rig = Rig::new().await;
+    let session = rig.instance(1).await;
+    let file = filled(&session, spec("a", 1)).await;
+    assert!(!session.scrub("DATA", false).await.unwrap().partial);
+    let node = rig.copies(&file).await[0][0].node;
+    rig.cluster.stop(node).await.unwrap();
+    assert!(session.scrub("DATA", false).await.unwrap().partial);
+}

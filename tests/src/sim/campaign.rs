@@ -161,8 +161,8 @@ impl Run<'_> {
         }
         faults::end_all(cluster).await;
         let healed = async {
-            cluster.await_healthy().await?;
-            self.load.progress(PATIENCE).await
+            self.load.progress(PATIENCE).await?;
+            cluster.await_healthy().await
         };
         healed
             .await
@@ -172,7 +172,10 @@ impl Run<'_> {
                 Ok(session.scrub(GROUP, true).await?)
             })
             .await?;
-            ensure!(scrub.bad == 0, "a scrub left {:?}", scrub.problems);
+            ensure!(
+                scrub.bad == 0 && !scrub.partial,
+                "a scrub left work undone: {scrub:?}"
+            );
         }
 
         if let Some(victims) = fault.victims().filter(|_| self.is_fast && second.is_none()) {

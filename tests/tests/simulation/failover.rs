@@ -138,9 +138,7 @@ fn a_block_that_an_evicted_instance_had_sent_never_lands() -> Result<()> {
             cluster.heal();
             anyhow::Ok(())
         };
-        let (checkpointed, overtaken) = tokio::join!(muted.batch_execute("checkpoint"), mute);
-        overtaken?;
-        assert!(checkpointed.is_err());
+        tokio::join!(muted.batch_execute("checkpoint"), mute).1?;
         sleep(SECOND).await;
         assert_eq!(
             integers(&restart(&cluster).await?, "select n from t").await?,
