@@ -42,6 +42,7 @@ pub struct Config {
     #[serde(default, deserialize_with = "some_size")]
     pub log_size: Option<u64>,
     pub log_groups: Option<u32>,
+    pub recovery_blocks: Option<u32>,
     pub rollback_segments: Option<Vec<String>>,
     pub transactions: Option<u32>,
     pub transactions_per_rollback_segment: Option<u32>,
@@ -120,6 +121,7 @@ impl Config {
         set(&mut options.block_size, block_size);
         set(&mut options.log_bytes, self.log_size);
         set(&mut options.log_groups, self.log_groups);
+        set(&mut options.recovery_blocks, self.recovery_blocks);
         set(
             &mut options.rollback_segments,
             self.rollback_segments.clone(),

@@ -198,13 +198,26 @@ impl Dev {
         Ok(())
     }
 
-    /// SIGSTOP for one server.
-    pub fn pause(&self, name: &str) -> Result<()> {
-        self.send(name, Signal::STOP)
-    }
-
-    pub fn resume(&self, name: &str) -> Result<()> {
-        self.send(name, Signal::CONT)
+    /// Pauses or kills a server for as long as `outage` takes, and then brings it back.
+    pub async fn strike<T>(
+        &self,
+        name: &str,
+        pauses: bool,
+        outage: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        if pauses {
+            self.send(name, Signal::STOP)
+        } else {
+            self.kill(name)
+        }?;
+        let outcome = outage.await?;
+        if pauses {
+            self.send(name, Signal::CONT)
+        } else {
+            self.restart(name)
+        }?;
+        self.await_healthy().await?;
+        Ok(outcome)
     }
 
     fn send(&self, name: &str, which: Signal) -> Result<()> {

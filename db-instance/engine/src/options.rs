@@ -25,6 +25,9 @@ pub struct Options {
     /// Where they can reach it, if not at `listen`.
     pub advertise: Option<String>,
     pub cache_bytes: u64,
+    /// How many data blocks, and how many log blocks, a survivor should have to read if this
+    /// instance is lost. Changes wait for the writer at twice that.
+    pub recovery_blocks: u32,
     /// Rollback segments to acquire by name.
     pub rollback_segments: Vec<String>,
     /// It acquires public rollback segments until it has `transactions / transactions_per_rollback_segment`.
@@ -50,6 +53,7 @@ impl Options {
             listen: listen.to_owned(),
             advertise: None,
             cache_bytes: 512 << 20,
+            recovery_blocks: 1024,
             rollback_segments: Vec::new(),
             transactions: 20,
             transactions_per_rollback_segment: 5,
@@ -70,6 +74,7 @@ impl Options {
         let rules = [
             ((1..=MAX_INSTANCE).contains(&self.instance), format!("the instance number is from 1 to {MAX_INSTANCE}, not {}", self.instance)),
             (self.cache_bytes >= MIN_CACHE_BYTES, format!("the cache needs at least 1M, not {}", size::format(self.cache_bytes))),
+            (self.recovery_blocks >= 32, format!("`recovery_blocks` is at least 32, not {}", self.recovery_blocks)),
             (is_block_size(self.block_size as usize), format!("the block size is 2K, 4K, 8K, 16K or 32K, not {}", self.block_size)),
             (LOG_BYTES.contains(&self.log_bytes), format!("a redo log takes from 1M to 64G, not {}", size::format(self.log_bytes))),
             ((2..=64).contains(&self.log_groups), format!("a thread has 2 to 64 redo log groups, not {}", self.log_groups)),

@@ -74,9 +74,8 @@ impl Startup<'_> {
             options.database.clone(),
             options.group.clone(),
         ));
-        let capacity = usize::try_from(options.cache_bytes).unwrap_or(usize::MAX);
         let cache = Cache::new(
-            capacity,
+            options,
             view,
             clock.clone(),
             redo.clone(),

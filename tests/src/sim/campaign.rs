@@ -47,6 +47,7 @@ pub fn run_seed(seed: u64) -> Result<Report> {
     let (log_bytes, log_groups) = random.pick(&[(1 << 20, 2), (2 << 20, 3)]);
     let (cache_bytes, block_size) =
         random.pick(&[(1 << 20, 2048), (1 << 20, 8192), (16 << 20, 8192)]);
+    let recovery_blocks = random.pick(&[None, Some(32)]);
     let (latency_ms, disk_ms) = random.pick(&[(1, 1), (1, 1), (3, 5), (10, 1), (2, 20)]);
     let simulation = Simulation {
         seed,
@@ -57,6 +58,7 @@ pub fn run_seed(seed: u64) -> Result<Report> {
         configure: Rc::new(move |config| {
             (config.log_size, config.log_groups) = (Some(log_bytes), Some(log_groups));
             (config.cache_size, config.block_size) = (Some(cache_bytes), Some(block_size));
+            config.recovery_blocks = recovery_blocks;
         }),
         ..Simulation::default()
     };

@@ -82,6 +82,14 @@ impl Run {
         Ok(report)
     }
 
+    /// Ends a run early. No client may have failed so far.
+    pub fn stop(mut self) -> Result<()> {
+        self.0.kill()?;
+        let errors = String::from_utf8(self.0.wait_with_output()?.stderr)?;
+        ensure!(errors.is_empty(), "pgbench says:\n{errors}");
+        Ok(())
+    }
+
     /// Waits for a run whose server was killed, and returns the commits that it saw acknowledged.
     pub fn cut_off(self) -> Result<u64> {
         let output = self.0.wait_with_output()?;

@@ -146,6 +146,20 @@ impl Load {
         }
     }
 
+    /// Runs only the clients that measure stalls, for as long as `script` takes.
+    pub async fn beat_during<T>(
+        &self,
+        cluster: &impl Instances,
+        script: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let pulses = (0..cluster.instance_count())
+            .map(|instance| self.attend(cluster, instance, Desk::Pulse));
+        tokio::select! {
+            outcome = script => outcome,
+            Err(violation) = try_join_all(pulses) => Err(violation),
+        }
+    }
+
     async fn attend(&self, cluster: &impl Instances, instance: usize, desk: Desk) -> Result<()> {
         loop {
             if let Ok(Ok(client)) = timeout(LOGIN_TIMEOUT, cluster.try_connect(instance)).await {

@@ -62,13 +62,11 @@ async fn the_others_carry_on_while_a_server_is_killed_or_paused() -> Result<()> 
             let leader = admin(&dev)?.status().await?.leader;
             for victim in [&leader, "db1"] {
                 let before = instance_sessions(&dev).await?;
-                if pauses {
-                    dev.pause(victim)
-                } else {
-                    dev.kill(victim)
-                }?;
-                load.progress_of(1, PATIENCE).await?;
-                let after = instance_sessions(&dev).await?;
+                let outage = async {
+                    load.progress_of(1, PATIENCE).await?;
+                    instance_sessions(&dev).await
+                };
+                let after = dev.strike(victim, pauses, outage).await?;
                 let evicted = before
                     .iter()
                     .filter(|session| !after.contains(session))
@@ -78,13 +76,7 @@ async fn the_others_carry_on_while_a_server_is_killed_or_paused() -> Result<()> 
                     usize::from(victim == "db1"),
                     "with {victim} struck"
                 );
-                if pauses {
-                    dev.resume(victim)
-                } else {
-                    dev.restart(victim)
-                }?;
                 load.progress(PATIENCE).await?;
-                dev.await_healthy().await?;
             }
         }
         Ok(())

@@ -95,7 +95,17 @@ impl Unwritten {
         }
     }
 
-    pub(super) fn oldest_first(&self) -> impl Iterator<Item = (LogPosition, BlockAddress)> {
+    pub(super) fn len(&self) -> usize {
+        self.since.len()
+    }
+
+    pub(super) fn oldest(&self) -> Option<LogPosition> {
+        self.order.first().map(|(position, _)| *position)
+    }
+
+    pub(super) fn oldest_first(
+        &self,
+    ) -> impl DoubleEndedIterator<Item = (LogPosition, BlockAddress)> {
         self.order.iter().copied()
     }
 }

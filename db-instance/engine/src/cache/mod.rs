@@ -33,6 +33,7 @@ use crate::error::{Error, Malformed, Result};
 use crate::files::{Files, Role};
 use crate::ids::BlockAddress;
 use crate::life::{Life, until};
+use crate::options::Options;
 use crate::redo::{LogPosition, Redo};
 
 /// The most blocks in one read.
@@ -53,12 +54,16 @@ struct State {
     adopted: FxHashSet<BlockAddress>,
     /// Somebody wants the checkpoint to reach this position.
     checkpoint_wanted: LogPosition,
+    /// Changes wait while the writer's backlog is above this.
+    ceiling: Option<u64>,
 }
 
 pub(crate) struct Cache {
     me: Weak<Cache>,
     state: Mutex<State>,
     capacity: usize,
+    /// See [`Options::recovery_blocks`].
+    recovery_blocks: u32,
     clock: Arc<Clock>,
     redo: Arc<Redo>,
     files: Arc<Files>,
@@ -72,7 +77,7 @@ pub(crate) struct Cache {
 impl Cache {
     /// An empty cache, frozen until `view` resumes.
     pub(crate) fn new(
-        capacity: usize,
+        options: &Options,
         view: Arc<View>,
         clock: Arc<Clock>,
         redo: Arc<Redo>,
@@ -90,11 +95,13 @@ impl Cache {
             departures: Vec::new(),
             adopted: FxHashSet::default(),
             checkpoint_wanted: LogPosition::default(),
+            ceiling: None,
         };
         Arc::new_cyclic(|me| Cache {
             me: me.clone(),
             state: Mutex::new(state),
-            capacity,
+            capacity: usize::try_from(options.cache_bytes).unwrap_or(usize::MAX),
+            recovery_blocks: options.recovery_blocks,
             clock,
             redo,
             files,
@@ -168,10 +175,11 @@ impl Cache {
         &self,
         edit: &mut impl FnMut(&mut Change<'_>) -> Attempt<T>,
     ) -> Option<Attempt<(T, LogPosition)>> {
-        self.with_state(|State { frames, draft, .. }| {
-            if self.is_too_dirty(frames) || !self.redo.has_room() {
+        self.with_state(|state| {
+            if self.is_behind(state) || !self.redo.has_room() {
                 return None;
             }
+            let State { frames, draft, .. } = state;
             let mut change = Change::new(frames, draft, &self.clock);
             let attempt = edit(&mut change);
             let scn = change.scn();
@@ -179,14 +187,10 @@ impl Cache {
         })
     }
 
-    fn is_too_dirty(&self, frames: &Frames) -> bool {
-        frames.dirty_bytes > self.capacity / 4 * 3
-    }
-
     async fn room(&self) {
         self.wake_writer.notify_one();
         until(&self.written, || {
-            (!self.is_too_dirty(&self.state.lock().frames)).then_some(())
+            (!self.is_behind(&self.state.lock())).then_some(())
         })
         .await;
         self.redo.room().await;

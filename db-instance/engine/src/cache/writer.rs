@@ -1,8 +1,8 @@
 //! Writes dirty blocks, oldest change first, and moves the checkpoint up behind them.
 //!
-//! It writes when the redo has run far ahead of the checkpoint, when half the cache is dirty, when
-//! the instance is idle, and when asked. To clear a note it takes the block back, and so either
-//! gets the duty or learns that the disk is current.
+//! It writes when a recovery would have too much to read, when the logs run short, when half the
+//! cache is dirty, when the instance is idle, and when asked. To clear a note it takes the block
+//! back, and so either gets the duty or learns that the disk is current.
 
 use std::time::Duration;
 
@@ -47,6 +47,24 @@ impl Cache {
         frames.dirty_bytes > self.capacity / 2
     }
 
+    /// Whether changes must wait for the writer.
+    pub(super) fn is_behind(&self, state: &State) -> bool {
+        state.frames.dirty_bytes > self.capacity / 4 * 3
+            || (state.ceiling).is_some_and(|ceiling| self.backlog(&state.frames) > ceiling)
+    }
+
+    /// How many data blocks, or log blocks if those are more, a recovery would have to read.
+    fn backlog(&self, frames: &Frames) -> u64 {
+        let oldest = frames.unwritten.oldest();
+        let redo = oldest.map_or(0, |oldest| self.redo.blocks_since(oldest));
+        redo.max(frames.unwritten.len() as u64)
+    }
+
+    /// Other instances stall while they recover this one. Alone, it keeps nobody waiting.
+    fn backlog_goal(&self, state: &State) -> Option<u64> {
+        (state.view.members.len() > 1).then_some(self.recovery_blocks.into())
+    }
+
     pub(crate) async fn write_blocks(
         &self,
         double_write: &DoubleWrite,
@@ -76,19 +94,23 @@ impl Cache {
                 double_write.write(batch.images).await?;
                 self.with_state(|state| finish(state, &versions, batch.taken_at));
             }
+            let (position, wanted, bounded) = self.with_state(|state| {
+                state.ceiling = (self.backlog_goal(state))
+                    .map(|goal| lower_ceiling(state.ceiling, self.backlog(&state.frames), goal));
+                let oldest = state.frames.unwritten.oldest();
+                (
+                    oldest.unwrap_or_else(|| self.redo.position()),
+                    state.checkpoint_wanted,
+                    state.ceiling.is_some(),
+                )
+            });
             // Also without a write, since peers may have taken the dirty blocks away.
             self.written.notify_waiters();
 
-            let (position, wanted) = self.with_state(|state| {
-                let oldest = state.frames.unwritten.oldest_first().next();
-                (
-                    oldest.map_or_else(|| self.redo.position(), |(position, _)| position),
-                    state.checkpoint_wanted,
-                )
-            });
             let (recorded, done) = (self.redo.checkpoint(), double_write.done());
-            let urgent =
-                position.sequence > recorded.sequence || (recorded < wanted && wanted <= position);
+            let urgent = position.sequence > recorded.sequence
+                || (recorded < wanted && wanted <= position)
+                || (wrote && bounded && position > recorded);
             let news = position > recorded || done != last_checkpoint.1;
             if urgent || (news && last_checkpoint.0.elapsed() >= CHECKPOINT_PERIOD) {
                 checkpoints
@@ -108,7 +130,16 @@ impl Cache {
     }
 
     fn choose(&self, state: &mut State, target: LogPosition) -> Batch {
-        let target = target.max(state.checkpoint_wanted);
+        let mut target = target.max(state.checkpoint_wanted);
+        if let Some(goal) = self.backlog_goal(state) {
+            let surplus = state
+                .frames
+                .unwritten
+                .oldest_first()
+                .nth_back(goal as usize);
+            target = (target.max(self.redo.behind(goal)))
+                .max(surplus.map_or(target, |(position, _)| position.next()));
+        }
         let frames = &mut state.frames;
         if frames.write_queue.is_empty() {
             self.queue_oldest(frames, target);
@@ -136,9 +167,8 @@ impl Cache {
     fn queue_oldest(&self, frames: &mut Frames, target: LogPosition) {
         let overdue = frames
             .unwritten
-            .oldest_first()
-            .next()
-            .is_some_and(|(position, _)| position < target);
+            .oldest()
+            .is_some_and(|oldest| oldest < target);
         if !overdue && !self.wants_cleaning(frames) {
             return;
         }
@@ -173,6 +203,14 @@ impl Cache {
     }
 }
 
+/// The backlog above which changes wait: twice the goal. An instance that was alone starts far above
+/// that, and would stall until it had caught up. So its ceiling comes down by half of the writer's
+/// progress, and changes get the other half.
+fn lower_ceiling(ceiling: Option<u64>, backlog: u64, goal: u64) -> u64 {
+    let ceiling = ceiling.unwrap_or(backlog + goal);
+    ceiling.min(ceiling.midpoint(backlog)).max(2 * goal)
+}
+
 fn finish(state: &mut State, versions: &[(BlockAddress, Scn)], taken_at: LogPosition) {
     for &(address, scn) in versions {
         let changed_since = state.frames.edit(address, |frame| {
@@ -186,5 +224,25 @@ fn finish(state: &mut State, versions: &[(BlockAddress, Scn)], taken_at: LogPosi
         }
         state.adopted.remove(&address);
         state.frames.advance(address);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_ceiling_comes_down_without_stopping_changes() {
+        let mut ceiling = lower_ceiling(None, 10_000, 100);
+        assert_eq!(ceiling, 10_050);
+        // Changes fill all the room that they get, and then the writer takes 100 blocks away.
+        for _ in 0..197 {
+            let backlog = ceiling - 100;
+            ceiling = lower_ceiling(Some(ceiling), backlog, 100);
+            assert_eq!(ceiling - backlog, 50);
+        }
+        assert_eq!(ceiling, 200);
+        assert_eq!(lower_ceiling(Some(200), 0, 100), 200);
+        assert_eq!(lower_ceiling(Some(200), 900, 100), 200);
     }
 }

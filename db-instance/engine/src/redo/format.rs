@@ -43,6 +43,11 @@ impl LogPosition {
         }
     }
 
+    /// The lowest position above this one.
+    pub(crate) fn next(self) -> LogPosition {
+        self.after(1)
+    }
+
     pub(crate) fn to_wire(self) -> u64 {
         u64::from(self.sequence) << 32 | u64::from(self.block)
     }

@@ -56,6 +56,20 @@ impl Buffer {
         self.open.position.sequence + 1 < self.checkpoint.sequence + self.groups
     }
 
+    /// A position as a count of blocks, through all logs.
+    fn place(&self, position: LogPosition) -> u64 {
+        u64::from(position.sequence) * u64::from(self.log_blocks) + u64::from(position.block)
+    }
+
+    fn behind(&self, blocks: u64) -> LogPosition {
+        let log = u64::from(self.log_blocks.max(1));
+        let place = self.place(self.open.position).saturating_sub(blocks);
+        LogPosition {
+            sequence: (place / log) as u32,
+            block: (place % log) as u32,
+        }
+    }
+
     fn close_batch(&mut self) {
         if !self.open.records.is_empty() {
             let position = self.open.position.after(self.open.records.len());
@@ -208,16 +222,21 @@ impl Redo {
         .await
     }
 
+    /// The position that lies this many log blocks before the current one.
+    pub(crate) fn behind(&self, blocks: u64) -> LogPosition {
+        self.buffer.lock().behind(blocks)
+    }
+
+    pub(crate) fn blocks_since(&self, position: LogPosition) -> u64 {
+        let buffer = self.buffer.lock();
+        (buffer.place(buffer.open.position)).saturating_sub(buffer.place(position))
+    }
+
     /// Changes before this position should be written out now, so that a switch finds its log free.
     pub(crate) fn checkpoint_target(&self) -> LogPosition {
         let buffer = self.buffer.lock();
-        let (log, now) = (u64::from(buffer.log_blocks.max(1)), buffer.open.position);
-        let lag = (u64::from(buffer.groups) * log).saturating_sub(log * 3 / 2);
-        let target = (u64::from(now.sequence) * log + u64::from(now.block)).saturating_sub(lag);
-        let target = LogPosition {
-            sequence: (target / log) as u32,
-            block: (target % log) as u32,
-        };
+        let (log, now) = (u64::from(buffer.log_blocks), buffer.open.position);
+        let target = buffer.behind((u64::from(buffer.groups) * log).saturating_sub(log * 3 / 2));
         // Once the log is too full for the longest record, only freeing the next one helps.
         let freeing_next = LogPosition::start_of((now.sequence + 2).saturating_sub(buffer.groups));
         if buffer.fits(MAX_RECORD) {
