@@ -12,6 +12,9 @@ pub enum Error {
     /// The name, or the database's type and tag, is taken.
     #[error("{message}")]
     Exists { message: String },
+    /// The file is open in another session, or the database has an instance.
+    #[error("{message}")]
+    InUse { message: String },
     /// The group has no room for every copy.
     #[error("{message}")]
     GroupFull { message: String },
@@ -64,6 +67,7 @@ impl Error {
             Code::Invalid => Error::Invalid { message },
             Code::NotFound => Error::NotFound { message },
             Code::Exists => Error::Exists { message },
+            Code::InUse => Error::InUse { message },
             Code::GroupFull => Error::GroupFull { message },
             Code::InstanceRunning => Error::InstanceRunning { message },
             Code::StaleEpoch => Error::StaleEpoch,

@@ -92,11 +92,10 @@ impl<'a> Effort<'a> {
             }
             // A copy that these maps call stale may have become current, and no node will say so unasked.
             if reloaded.elapsed() >= LOOK_EVERY {
-                let reload = self
-                    .file
-                    .reload(self.spans.iter().map(|span| span.extent).collect());
-                if let Ok(Err(error @ (Error::NotFound { .. } | Error::SessionLost))) =
-                    timeout(RELOAD_TIMEOUT, reload).await
+                if let Ok(Err(
+                    error
+                    @ (Error::NotFound { .. } | Error::OutOfRange { .. } | Error::SessionLost),
+                )) = timeout(RELOAD_TIMEOUT, self.reload()).await
                 {
                     return Err(error);
                 }
@@ -107,6 +106,18 @@ impl<'a> Effort<'a> {
             }
             pause = LONGEST_PAUSE.min(pause * 2 + Duration::from_millis(2));
         }
+    }
+
+    async fn reload(&self) -> Result<(), Error> {
+        self.file
+            .reload(self.spans.iter().map(|span| span.extent).collect())
+            .await?;
+        for span in self.spans {
+            self.file
+                .check_range(span.first, span.blocks.into())
+                .await?;
+        }
+        Ok(())
     }
 
     /// Whether a copy of the extent is in the way on an offline disk, and can be done without.
@@ -130,6 +141,11 @@ impl<'a> Effort<'a> {
         }
         if !shared.routes.read().knows(disk) {
             shared.refresh_view().await?;
+            if !shared.routes.read().knows(disk) {
+                // It has been dropped.
+                Box::pin(self.reload()).await?;
+                return Err(Fault::OldMap);
+            }
         }
         online().ok_or_else(|| Fault::Transient(format!("disk {disk} is offline")))
     }
@@ -197,6 +213,10 @@ impl<'a> Effort<'a> {
                 message: format!("{} has been deleted", file.record.name),
             }
             .into()),
+            IoStatus::PastEnd => {
+                Box::pin(file.check_remains(self.spans)).await?;
+                Err(Fault::OldMap)
+            }
             IoStatus::Unavailable => Err(Fault::Transient(trouble(&reply.message))),
             IoStatus::Unreadable => Err(Fault::Unreadable(trouble(&reply.message))),
             IoStatus::Malformed => Err(Error::invalid(reply.message).into()),

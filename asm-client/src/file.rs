@@ -4,19 +4,27 @@
 //! and which nodes check on every request (S4).
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ashlar_proto::asm::{self, command::Action, question::About};
 use parking_lot::RwLock;
+use tokio::time::{Instant, sleep};
 
+use crate::holds::Hold;
 use crate::internal::extent::{self, FileExtent};
-use crate::internal::{Control, Layout, MAP_PAGE_EXTENTS, Seal};
+use crate::internal::{Control, Layout, MAP_PAGE_EXTENTS, Seal, Span};
 use crate::session::Shared;
 use crate::{Error, FileInfo, Session};
+
+/// How long a full group waits for a disk that has just been added.
+const FORMING_PATIENCE: Duration = Duration::from_secs(5);
 
 /// An array of equal blocks, striped and mirrored over a group's disks. Clones share it.
 #[derive(Clone)]
 pub struct File {
     pub(crate) inner: Arc<OpenFile>,
+    /// Keeps other sessions from deleting it.
+    pub(crate) hold: Option<Arc<Hold>>,
 }
 
 pub(crate) struct OpenFile {
@@ -28,10 +36,44 @@ pub(crate) struct OpenFile {
     map: RwLock<Map>,
 }
 
-/// `extents` always covers `blocks`.
+/// `extents` always covers the size. It never gets shorter, so an extent that was cut off keeps
+/// its last map here, which nodes refuse.
 struct Map {
-    blocks: u64,
+    size: Size,
     extents: Vec<FileExtent>,
+}
+
+/// Of two sizes of a file, the later is the greater.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Size {
+    first_version: u32,
+    blocks: u64,
+}
+
+impl Size {
+    fn of(record: &asm::File) -> Size {
+        Size {
+            first_version: record.first_version,
+            blocks: record.blocks,
+        }
+    }
+}
+
+impl Map {
+    /// Takes those of these maps, starting at extent `first`, that are newer than ours or new.
+    fn merge(&mut self, first: u32, extents: Vec<FileExtent>) {
+        for (number, new) in (first as usize..).zip(extents) {
+            if number == self.extents.len() {
+                self.extents.push(new);
+            } else if let Some(known) = self
+                .extents
+                .get_mut(number)
+                .filter(|it| it.version < new.version)
+            {
+                *known = new;
+            }
+        }
+    }
 }
 
 /// Reads a file's record, and its extent map from `first_extent` to the end.
@@ -65,18 +107,19 @@ pub(crate) async fn load_map(
 }
 
 impl File {
-    /// Opens by `name`, or by `id` if that is empty.
+    /// Opens by `name`, or by `id` if that is empty. It takes no hold.
     pub(crate) async fn open(session: &Session, name: String, id: u64) -> Result<File, Error> {
         let shared = &session.shared;
         let (record, layout, extents) = shared
             .while_open(load_map(&shared.control, name, id, 0))
             .await?;
         let map = RwLock::new(Map {
-            blocks: record.blocks,
+            size: Size::of(&record),
             extents,
         });
         let seal = Seal::of(&record);
         Ok(File {
+            hold: None,
             inner: Arc::new(OpenFile {
                 session: session.clone(),
                 record,
@@ -87,7 +130,7 @@ impl File {
         })
     }
 
-    /// What is known of the file. Another session may have grown it since.
+    /// What is known of the file. Another session may have resized it since.
     pub fn info(&self) -> FileInfo {
         FileInfo::new(&asm::File {
             blocks: self.inner.blocks(),
@@ -122,15 +165,47 @@ impl File {
     /// Makes the file at least `blocks` long. New blocks read as `None`.
     pub async fn grow(&self, blocks: u64) -> Result<(), Error> {
         let file = &self.inner;
-        if file.blocks() >= blocks {
-            return Ok(());
-        }
         let grow = asm::GrowFile {
             file: file.record.id,
             blocks,
         };
-        while file.shared().change(Action::GrowFile(grow)).await? < blocks {}
-        file.load_growth().await
+        let (shared, began) = (file.shared(), Instant::now());
+        loop {
+            let view = shared.routes.read().index;
+            match shared.change(Action::GrowFile(grow)).await {
+                Ok(length) if length >= blocks => return file.load_size().await,
+                Ok(_) => {}
+                // A disk that is being replaced takes nothing more, a moment before its heir does.
+                Err(full @ Error::GroupFull { .. }) if began.elapsed() < FORMING_PATIENCE => {
+                    shared.refresh_view().await?;
+                    if shared.routes.read().are_settled_since(view) {
+                        return Err(full);
+                    }
+                    sleep(FORMING_PATIENCE / 100).await;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    /// Frees the extents that the first `blocks` do not need. The file ends where the rest end.
+    ///
+    /// Another session that has the file open must call [`File::refresh`] before it uses blocks
+    /// that were cut off and added again.
+    pub async fn shrink(&self, blocks: u64) -> Result<(), Error> {
+        let file = &self.inner;
+        let shrink = asm::ShrinkFile {
+            file: file.record.id,
+            blocks,
+        };
+        let least = file.layout.capacity(file.layout.extents(blocks));
+        while file.shared().change(Action::ShrinkFile(shrink)).await? > least {}
+        file.load_size().await
+    }
+
+    /// Learns how other sessions have resized the file.
+    pub async fn refresh(&self) -> Result<(), Error> {
+        self.inner.load_size().await
     }
 }
 
@@ -148,7 +223,7 @@ impl OpenFile {
     }
 
     fn blocks(&self) -> u64 {
-        self.map.read().blocks
+        self.map.read().size.blocks
     }
 
     /// The map of an extent within a range that passed [`OpenFile::check_range`].
@@ -159,19 +234,14 @@ impl OpenFile {
     /// Takes those of these maps, starting at extent `first`, that are newer than ours.
     pub fn learn(&self, first: u32, packed: &[u8]) -> Result<(), Error> {
         let newer = extent::unpack(packed).ok_or_else(|| Error::garbled("extent map"))?;
-        let mut map = self.map.write();
-        for (known, new) in map.extents.iter_mut().skip(first as usize).zip(newer) {
-            if new.version > known.version {
-                *known = new;
-            }
-        }
+        self.map.write().merge(first, newer);
         Ok(())
     }
 
     pub async fn check_range(&self, first: u64, count: u64) -> Result<(), Error> {
         let end = first.saturating_add(count);
         if end > self.blocks() {
-            self.load_growth().await?;
+            self.load_size().await?;
         }
         let blocks = self.blocks();
         if end > blocks {
@@ -184,20 +254,30 @@ impl OpenFile {
         Ok(())
     }
 
-    async fn load_growth(&self) -> Result<(), Error> {
-        let first = self.map.read().extents.len();
-        let load = load_map(
-            &self.shared().control,
-            String::new(),
-            self.record.id,
-            first as u32,
-        );
-        let (record, _, extents) = self.shared().while_open(load).await?;
-        let mut map = self.map.write();
-        let loaded_meanwhile = map.extents.len() - first;
-        map.extents
-            .extend(extents.into_iter().skip(loaded_meanwhile));
-        map.blocks = map.blocks.max(record.blocks);
+    async fn load_size(&self) -> Result<(), Error> {
+        let known = self.map.read().size;
+        let mut first = self.layout.extents(known.blocks) as u32;
+        let mut first_version = known.first_version;
+        loop {
+            let load = load_map(&self.shared().control, String::new(), self.record.id, first);
+            let (record, _, extents) = self.shared().while_open(load).await?;
+            if record.first_version == first_version {
+                let mut map = self.map.write();
+                map.merge(first, extents);
+                map.size = map.size.max(Size::of(&record));
+                return Ok(());
+            }
+            // It has shrunk, so any extent may be another one now.
+            (first, first_version) = (0, record.first_version);
+        }
+    }
+
+    /// Fails if the file no longer has these blocks.
+    pub async fn check_remains(&self, spans: &[Span]) -> Result<(), Error> {
+        self.load_size().await?;
+        for span in spans {
+            self.check_range(span.first, span.blocks.into()).await?;
+        }
         Ok(())
     }
 
@@ -225,10 +305,16 @@ impl OpenFile {
                 first_extent: first,
                 extents: last - first + 1,
             };
-            self.learn(
-                first,
-                &self.shared().query(About::File(page)).await?.extents,
-            )?;
+            let answer = self.shared().query(About::File(page)).await?;
+            self.learn(first, &answer.extents)?;
+            let first_version = self.map.read().size.first_version;
+            if answer
+                .files
+                .iter()
+                .any(|it| it.first_version > first_version)
+            {
+                self.load_size().await?;
+            }
         }
         Ok(())
     }

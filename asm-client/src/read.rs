@@ -107,6 +107,7 @@ fn sources(effort: &Effort<'_>, extent: &FileExtent) -> Vec<u32> {
         (
             effort.is_troubled(disk),
             !effort.file.shared().is_responsive(disk),
+            effort.file.shared().routes.read().rank(disk),
         )
     });
     disks
@@ -217,6 +218,13 @@ async fn reconcile_span(effort: &Effort<'_>, span: Span) -> Result<Blocks, Fault
         effort.file.mark_stale(vec![span.extent], true).await?;
         return Err(Fault::OldMap);
     }
+    // A leaving copy is not repaired, so its node must know that it may no longer be read (S3).
+    for disk in extent.disks_in(CopyState::Leaving) {
+        match read_trailers(effort, disk, &extent, Span { blocks: 1, ..span }, PATIENCE).await {
+            Ok(_) | Err(Fault::Unreadable(_)) => {}
+            Err(fault) => return Err(fault),
+        }
+    }
     let disks = || extent.disks_in(CopyState::Current);
     let copies =
         try_join_all(disks().map(|disk| read_copy(effort, disk, &extent, span, PATIENCE))).await?;
@@ -303,12 +311,10 @@ async fn read_copy(
     if data.len() != span.blocks as usize * block_size {
         return Err(Error::garbled("read reply").into());
     }
+    let seal = effort.file.seal.within(extent);
     let verify = |number| {
         let data = data.split_to(block_size);
-        effort
-            .file
-            .seal
-            .verify(number, &data)
+        seal.verify(number, &data)
             .map(|version| Block { version, data })
     };
     Ok((span.first..span.first + u64::from(span.blocks))

@@ -28,6 +28,13 @@ pub(crate) struct Route {
     pub node: Arc<NodeLinks>,
     pub state: DiskState,
     pub since_index: u64,
+    failure_group: Arc<str>,
+}
+
+impl Route {
+    fn is_in(&self, failure_group: &str) -> bool {
+        self.failure_group.eq_ignore_ascii_case(failure_group)
+    }
 }
 
 #[derive(Default)]
@@ -35,6 +42,8 @@ pub(crate) struct Routes {
     /// The index of the view that they come from.
     pub index: u64,
     by_disk: FxHashMap<u32, Route>,
+    /// The failure groups to read from, the best first.
+    pub preferred: Vec<String>,
 }
 
 impl Routes {
@@ -58,6 +67,7 @@ impl Routes {
                 node: node.clone(),
                 state: route.state(),
                 since_index: route.since_index,
+                failure_group: route.failure_group.as_str().into(),
             };
             self.by_disk.insert(route.disk, known);
         }
@@ -68,6 +78,32 @@ impl Routes {
         self.by_disk
             .get(&disk)
             .filter(|route| route.state == DiskState::Online)
+    }
+
+    /// Of two disks that both answer, the one with the lower rank is read.
+    pub fn rank(&self, disk: u32) -> usize {
+        let is_in = |name: &String| {
+            self.by_disk
+                .get(&disk)
+                .is_some_and(|route| route.is_in(name))
+        };
+        self.preferred
+            .iter()
+            .take_while(|name| !is_in(name))
+            .count()
+    }
+
+    /// Whether nothing has changed since the view at `index`, and no disk is about to join.
+    pub fn are_settled_since(&self, index: u64) -> bool {
+        self.index == index
+            && self
+                .by_disk
+                .values()
+                .all(|route| route.state != DiskState::Unformatted)
+    }
+
+    pub fn knows_failure_group(&self, name: &str) -> bool {
+        self.by_disk.values().any(|route| route.is_in(name))
     }
 
     /// Whether the disk's copies may be marked stale.

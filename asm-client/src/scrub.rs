@@ -4,11 +4,12 @@
 //! its way, so a copy counts as bad only if it stays as it is for longer than a write may take. A
 //! block that is valid on no copy cannot be told from one that was never written.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
+use ashlar_proto::asm::{self, command::Action};
 use futures::future::join_all;
-use futures::{StreamExt, stream};
-use tokio::time::{Instant, sleep};
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::exchange::{Effort, Fault};
 use crate::internal::Span;
@@ -20,6 +21,12 @@ use crate::{Error, File, Session};
 const SETTLE: Duration = Duration::from_secs(5);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const SPANS_IN_FLIGHT: usize = 4;
+/// Between batches nothing is in flight, so that the scrub can pause.
+const SPANS_IN_A_BATCH: usize = 16;
+/// How fast a scheduled scrub reads, not counting mirrors.
+const SCHEDULED_BYTES_PER_SECOND: f64 = (32 << 20) as f64;
+/// How much of a scheduled scrub's work a change of leader can lose.
+const RECORD_EVERY: Duration = Duration::from_secs(2);
 /// Differences are looked at again once this many spans have some.
 const MAX_DOUBTS: usize = 1024;
 const MAX_PROBLEMS: usize = 100;
@@ -35,7 +42,7 @@ pub struct Scrub {
     pub repaired: u64,
     /// Copies of blocks that are bad.
     pub bad: u64,
-    /// The first 100 of those.
+    /// The first 100 of those. The catalog keeps only the counts.
     pub problems: Vec<String>,
     /// Whether some copies were offline or being resynced, and so were not read.
     pub partial: bool,
@@ -64,38 +71,159 @@ enum Found {
     Behind(Trailer),
 }
 
+/// One scrub of one group.
+struct Pass<'a> {
+    session: &'a Session,
+    group: &'a str,
+    repair: bool,
+    /// It keeps to a rate, and records its progress as it goes.
+    scheduled: bool,
+}
+
 impl Session {
     /// Reads every current copy on the group's online disks, while they stay in use. With
     /// `repair`, a copy that is damaged, unreadable or behind is rewritten from its mirror.
     pub async fn scrub(&self, group: &str, repair: bool) -> Result<Scrub, Error> {
-        let shared = &self.shared;
-        let (mut scrub, mut doubts) = (Scrub::default(), Vec::new());
-        for record in shared.while_open(shared.control.files("", group)).await? {
-            let file = match self.open_file(&record.name).await {
+        self.scrub_with_progress(group, repair, |_, _| ()).await
+    }
+
+    /// The same, telling `progress` how many bytes are done, and of how many.
+    pub async fn scrub_with_progress(
+        &self,
+        group: &str,
+        repair: bool,
+        progress: impl FnMut(u64, u64),
+    ) -> Result<Scrub, Error> {
+        let pass = Pass {
+            session: self,
+            group,
+            repair,
+            scheduled: false,
+        };
+        let scrub = pass.run(asm::ScrubRecord::default(), progress).await?;
+        Ok(scrub.expect("only a scheduled scrub is called off"))
+    }
+
+    /// For the leader's node. Goes on from `start`, and gives `None` if the schedule is switched off.
+    #[doc(hidden)]
+    pub async fn scrub_on_schedule(
+        &self,
+        group: &str,
+        start: asm::ScrubRecord,
+    ) -> Result<Option<Scrub>, Error> {
+        let pass = Pass {
+            session: self,
+            group,
+            repair: true,
+            scheduled: true,
+        };
+        pass.run(start, |_, _| ()).await
+    }
+}
+
+impl Pass<'_> {
+    async fn run(
+        &self,
+        start: asm::ScrubRecord,
+        mut progress: impl FnMut(u64, u64),
+    ) -> Result<Option<Scrub>, Error> {
+        let shared = &self.session.shared;
+        let mut files = shared
+            .while_open(shared.control.files("", self.group))
+            .await?;
+        let total = files
+            .iter()
+            .map(|it| it.blocks * u64::from(it.block_size))
+            .sum();
+        files.retain(|file| file.id >= start.next_file);
+        let (mut scrub, mut doubts, mut recorded) =
+            (Scrub::new(&start), Vec::new(), Instant::now());
+        for asm::File { id, block_size, .. } in files {
+            let file = match File::open(self.session, String::new(), id).await {
                 Err(Error::NotFound { .. }) => continue,
                 other => other?,
             };
-            scrub.files += 1;
-            scrub.bytes += record.blocks * u64::from(record.block_size);
-            let spans = stream::iter(file.inner.layout.spans(0, record.blocks));
-            let mut compared = spans
-                .map(|span| compare(file.clone(), span))
-                .buffered(SPANS_IN_FLIGHT);
-            while let Some(doubt) = compared.next().await {
-                let doubt = doubt?;
-                scrub.partial |= doubt.partial;
-                doubts.extend(Some(doubt).filter(|doubt| !doubt.flaws.is_empty()));
-                if doubts.len() >= MAX_DOUBTS {
-                    scrub.settle(std::mem::take(&mut doubts), repair).await?;
+            let end = file.info().blocks;
+            let mut next = if id == start.next_file {
+                start.next_block
+            } else {
+                0
+            };
+            while next < end {
+                let began = Instant::now();
+                let spans = file.inner.layout.spans(next, end - next);
+                let spans: Vec<Span> = spans.take(SPANS_IN_A_BATCH).collect();
+                let blocks: u64 = spans.iter().map(|span| u64::from(span.blocks)).sum();
+                let compared = stream::iter(spans).map(|span| compare(file.clone(), span));
+                let compared: Vec<Doubt> = compared.buffered(SPANS_IN_FLIGHT).try_collect().await?;
+                scrub.partial |= compared.iter().any(|doubt| doubt.partial);
+                doubts.extend(compared.into_iter().filter(|doubt| !doubt.flaws.is_empty()));
+                let bytes = blocks * u64::from(block_size);
+                (next, scrub.bytes) = (next + blocks, scrub.bytes + bytes);
+                progress(scrub.bytes, total);
+
+                let is_due = self.scheduled && recorded.elapsed() >= RECORD_EVERY;
+                if is_due || doubts.len() >= MAX_DOUBTS {
+                    scrub
+                        .settle(std::mem::take(&mut doubts), self.repair)
+                        .await?;
+                }
+                if is_due {
+                    if !self.record(&scrub, Some((id, next))).await? {
+                        return Ok(None);
+                    }
+                    recorded = Instant::now();
+                }
+                if self.scheduled {
+                    let share = Duration::from_secs_f64(bytes as f64 / SCHEDULED_BYTES_PER_SECOND);
+                    sleep_until(began + share).await;
                 }
             }
+            scrub.files += 1;
         }
-        scrub.settle(doubts, repair).await?;
-        Ok(scrub)
+        scrub.settle(doubts, self.repair).await?;
+        self.record(&scrub, None).await?;
+        Ok(Some(scrub))
+    }
+
+    /// Records the counts so far with the next file and block, or else the final ones. Gives
+    /// whether the group still has a schedule.
+    async fn record(&self, scrub: &Scrub, next: Option<(u64, u64)>) -> Result<bool, Error> {
+        let shared = &self.session.shared;
+        let now = shared.control.env().wall().duration_since(UNIX_EPOCH);
+        let (next_file, next_block) = next.unwrap_or_default();
+        let record = asm::RecordScrub {
+            group: self.group.to_owned(),
+            record: Some(asm::ScrubRecord {
+                unix_seconds: now.unwrap_or_default().as_secs(),
+                files: scrub.files,
+                bytes: scrub.bytes,
+                repaired: scrub.repaired,
+                bad: scrub.bad,
+                partial: scrub.partial,
+                next_file,
+                next_block,
+            }),
+            scheduled: self.scheduled,
+            repair: self.repair,
+            finished: next.is_none(),
+        };
+        Ok(shared.change(Action::RecordScrub(record)).await? != 0)
     }
 }
 
 impl Scrub {
+    pub(crate) fn new(record: &asm::ScrubRecord) -> Scrub {
+        Scrub {
+            files: record.files,
+            bytes: record.bytes,
+            repaired: record.repaired,
+            bad: record.bad,
+            problems: Vec::new(),
+            partial: record.partial,
+        }
+    }
+
     async fn settle(&mut self, mut doubts: Vec<Doubt>, repair: bool) -> Result<(), Error> {
         let (deadline, mut pause) = (Instant::now() + SETTLE, FIRST_PAUSE);
         while !doubts.is_empty() && Instant::now() < deadline {
@@ -178,12 +306,12 @@ async fn find_flaws(effort: &Effort<'_>, span: Span) -> Result<(Vec<Flaw>, bool)
             flaws.push(Flaw { disk, block, found });
         }
     }
-    Ok((flaws, disks.len() < extent.copies().len()))
+    Ok((flaws, disks.len() < extent.members().count()))
 }
 
 fn unless_deleted<T: Default>(result: Result<T, Error>) -> Result<T, Error> {
     match result {
-        Err(Error::NotFound { .. }) => Ok(T::default()),
+        Err(Error::NotFound { .. } | Error::OutOfRange { .. }) => Ok(T::default()),
         other => other,
     }
 }

@@ -1,8 +1,8 @@
 //! A session: the lease under which a client uses the storage.
 //!
-//! Two tasks run for as long as any handle to the session or its files exists.
-//! One renews the lease, on connections that carry nothing else. The other
-//! follows changes to the disks and to the database's membership.
+//! Three tasks run for as long as any handle to the session or its files exists.
+//! One renews the lease, on connections that carry nothing else. One follows changes
+//! to the disks and to the database's membership, and one releases dropped files.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,6 +16,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use crate::holds::{self, Hold, Holds};
 use crate::internal::{Control, Lease};
 use crate::link::Dialer;
 use crate::routes::Routes;
@@ -64,7 +65,8 @@ pub(crate) struct Shared {
     pub id: u64,
     /// Empty unless the session is an instance.
     database: String,
-    pub control: Control,
+    pub control: Arc<Control>,
+    pub holds: Holds,
     pub dialer: Arc<Dialer>,
     lease: Lease,
     pub routes: RwLock<Routes>,
@@ -81,7 +83,7 @@ impl Session {
     /// be fenced, and fails with [`Error::InstanceRunning`] if that keeps renewing.
     pub async fn open(transport: Transport, options: SessionOptions) -> Result<Session, Error> {
         let control = Control::new(&transport, &options.nodes, PATIENCE)?;
-        let renewals = Control::new(&transport, &options.nodes, PATIENCE)?.for_leases();
+        let renewals = control.for_leases();
         let mut request = asm::OpenSession {
             name: options.name,
             ..Default::default()
@@ -101,7 +103,8 @@ impl Session {
         let shared = Arc::new(Shared {
             id,
             database: request.database,
-            control,
+            control: Arc::new(control),
+            holds: Holds::default(),
             dialer: Arc::new(Dialer {
                 transport,
                 cluster_id,
@@ -122,6 +125,7 @@ impl Session {
         shared.renew(&renewals).await?;
         tokio::spawn(shared.clone().keep_lease(renewals));
         shared.refresh_view().await?;
+        tokio::spawn(holds::release_dropped(shared.clone()));
         tokio::spawn(shared.follow_view());
         Ok(session)
     }
@@ -153,6 +157,10 @@ impl Session {
             .env()
             .wall()
             .duration_since(std::time::UNIX_EPOCH);
+        let hold = spec
+            .database
+            .is_none()
+            .then(|| self.shared.holds.next_number());
         let create = asm::CreateFile {
             group: spec.group,
             file_type: asm::FileType::from(spec.file_type).into(),
@@ -163,9 +171,14 @@ impl Session {
             alias: spec.alias.unwrap_or_default(),
             salt: self.shared.control.env().random(),
             created_unix_seconds: created.unwrap_or_default().as_secs(),
+            hold: hold.unwrap_or(0),
         };
         let id = self.shared.change(Action::CreateFile(create)).await?;
-        let file = File::open(self, String::new(), id).await?;
+        let hold = hold.map(|number| Arc::new(Hold::adopt(&self.shared, id, number)));
+        let file = File {
+            hold,
+            ..File::open(self, String::new(), id).await?
+        };
         if let Err(error) = file.grow(spec.blocks).await {
             // Should this fail too, the space comes back when the session ends.
             let _ = file.discard().await;
@@ -175,11 +188,20 @@ impl Session {
     }
 
     /// Opens a complete file by its system name or alias, in any letter case.
+    ///
+    /// Unless it is a database's, no other session can delete it until shortly after the last
+    /// clone of the result is dropped, or this session ends.
     pub async fn open_file(&self, name: &str) -> Result<File, Error> {
-        File::open(self, name.to_owned(), 0).await
+        let mut file = File::open(self, name.to_owned(), 0).await?;
+        let record = &file.inner.record;
+        if record.database.is_empty() {
+            file.hold = Some(Arc::new(Hold::take(&self.shared, record.id).await?));
+        }
+        Ok(file)
     }
 
-    /// Deletes a file. A database's files can be deleted only by its instances.
+    /// Deletes a file. Fails with [`Error::InUse`] if another session has it open. A database's
+    /// files can be deleted only by its instances.
     pub async fn delete_file(&self, name: &str) -> Result<(), Error> {
         let which = Some(asm::delete_file::Which::Name(name.to_owned()));
         self.shared
@@ -195,6 +217,22 @@ impl Session {
             .while_open(self.shared.control.files(database, ""))
             .await?;
         Ok(files.iter().map(FileInfo::new).collect())
+    }
+
+    /// Reads from disks in these failure groups, the first for choice, whenever they have a
+    /// current copy and answer.
+    pub fn prefer_reads_from(&self, failure_groups: &[String]) {
+        let mut routes = self.shared.routes.write();
+        for name in failure_groups
+            .iter()
+            .filter(|name| !routes.knows_failure_group(name))
+        {
+            tracing::warn!(
+                failure_group = name,
+                "no disk is in a failure group that is preferred for reads; see `cluster-admin disk list`"
+            );
+        }
+        routes.preferred = failure_groups.to_vec();
     }
 
     /// The session's place in its database, if it is an instance.
@@ -302,6 +340,7 @@ impl Shared {
         if view.index <= routes.index {
             return;
         }
+        self.control.follow(view.nodes.iter().cloned());
         routes.update(&view, &self.dialer);
         let state = DatabaseState::new(view);
         if !self.database.is_empty()

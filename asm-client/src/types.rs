@@ -19,7 +19,7 @@ impl fmt::Display for SessionId {
     }
 }
 
-/// What a file is for, which decides its striping and its number of copies.
+/// What a file is for, which decides its default template.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum FileType {
     Control,
@@ -73,7 +73,7 @@ impl fmt::Display for FileType {
 /// A file to create.
 #[derive(Clone, Debug)]
 pub struct FileSpec {
-    /// `DATA` or `+DATA`, in any letter case.
+    /// `DATA` or `+DATA`, in any letter case. `DATA(name)` asks for a template other than the type's.
     pub group: String,
     pub file_type: FileType,
     /// A power of two from 2 to 32 KB, trailer included.
@@ -106,13 +106,14 @@ pub struct FileInfo {
     /// What all its copies take on the disks.
     pub space_bytes: u64,
     pub created: SystemTime,
+    /// The sessions that had it open, once for each opening. None is listed for a database's file.
+    pub holders: Vec<SessionId>,
 }
 
 impl FileInfo {
     pub(crate) fn new(file: &asm::File) -> FileInfo {
         let present = |text: &String| (!text.is_empty()).then(|| text.clone());
-        let extents = crate::internal::Layout::of(file).map_or(0, |it| it.extents(file.blocks));
-        let since_epoch = Duration::from_secs(file.created_unix_seconds);
+        let aus = crate::internal::Layout::of(file).map_or(0, |it| it.aus(it.extents(file.blocks)));
         FileInfo {
             name: file.name.clone(),
             alias: present(&file.alias),
@@ -123,12 +124,33 @@ impl FileInfo {
             blocks: file.blocks,
             copies: file.copies,
             fine_striped: file.stripe_width > 1,
-            space_bytes: extents.saturating_mul(u64::from(file.au_bytes) * u64::from(file.copies)),
-            created: SystemTime::UNIX_EPOCH
-                .checked_add(since_epoch)
-                .unwrap_or(SystemTime::UNIX_EPOCH),
+            space_bytes: aus.saturating_mul(u64::from(file.au_bytes) * u64::from(file.copies)),
+            created: unix_time(file.created_unix_seconds),
+            holders: file
+                .holds
+                .iter()
+                .map(|hold| SessionId(hold.session))
+                .collect(),
         }
     }
+
+    /// The name of its disk group.
+    pub fn group(&self) -> &str {
+        let group = self.name.split('/').next().unwrap_or_default();
+        group.trim_start_matches('+')
+    }
+
+    /// Its number in its group, which is never reused: the 256 of `users.256.1`.
+    pub fn number(&self) -> u32 {
+        let number = self.name.rsplit('.').nth(1);
+        number.and_then(|it| it.parse().ok()).unwrap_or(0)
+    }
+}
+
+/// A time from the catalog. One past the year 9999 is held to that.
+pub(crate) fn unix_time(seconds: u64) -> SystemTime {
+    const LATEST_SECONDS: u64 = 253_402_300_799;
+    SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(LATEST_SECONDS))
 }
 
 /// A block that passed its checksum.
@@ -161,4 +183,6 @@ pub enum CopyState {
     Building,
     /// Has missed a write. Neither read nor written.
     Stale,
+    /// Has been replaced. It is written until its node is sure to serve no more reads of it.
+    Leaving,
 }

@@ -12,18 +12,19 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::exchange::{Effort, Fault};
 use crate::file::OpenFile;
-use crate::internal::{MAX_IO_BYTES, Span};
+use crate::internal::extent::FileExtent;
+use crate::internal::{MAX_IO_BYTES, Seal, Span};
 use crate::session::PATIENCE;
 use crate::{Error, File, Run};
 
 /// How many batches of one write are in flight at once.
 const BATCHES_IN_FLIGHT: usize = 8;
 
-/// Spans, and the sealed blocks of each.
+/// Spans, and the blocks of each with the seal that they bear.
 #[derive(Default)]
 struct Batch {
     spans: Vec<Span>,
-    data: Vec<Bytes>,
+    data: Vec<(Seal, Bytes)>,
 }
 
 impl File {
@@ -64,24 +65,48 @@ fn seal_into_batches(file: &OpenFile, runs: Vec<Run>) -> Vec<Batch> {
     let (mut batches, mut batch) = (Vec::new(), Batch::default());
     let mut room = MAX_IO_BYTES as usize;
     for mut run in runs {
-        let blocks = run.data.chunks_exact_mut(block_size).zip(&run.versions);
-        for (number, (block, &version)) in (run.first..).zip(blocks) {
-            file.seal.apply(number, version, block);
-        }
-        let mut data = run.data.freeze();
         for span in file.layout.spans(run.first, run.versions.len() as u64) {
             let length = span.blocks as usize * block_size;
             if length > room {
                 batches.push(std::mem::take(&mut batch));
                 room = MAX_IO_BYTES as usize;
             }
+            let seal = file.seal.within(&file.extent(span.extent));
+            let mut data = run.data.split_to(length);
+            let versions = &run.versions[(span.first - run.first) as usize..];
+            for (number, (block, &version)) in
+                (span.first..).zip(data.chunks_exact_mut(block_size).zip(versions))
+            {
+                seal.apply(number, version, block);
+            }
             batch.spans.push(span);
-            batch.data.push(data.split_to(length));
+            batch.data.push((seal, data.freeze()));
             room -= length;
         }
     }
     batches.extend((!batch.spans.is_empty()).then_some(batch));
     batches
+}
+
+/// The blocks for this extent, which may have taken the place of the one that they were sealed for.
+fn resealed(
+    file: &OpenFile,
+    extent: &FileExtent,
+    span: &Span,
+    (old, data): &(Seal, Bytes),
+) -> Bytes {
+    let seal = file.seal.within(extent);
+    if seal == *old {
+        return data.clone();
+    }
+    let mut data = data.to_vec();
+    for (number, block) in (span.first..).zip(data.chunks_exact_mut(file.layout.block_size())) {
+        let version = old
+            .verify(number, block)
+            .expect("a block that was just sealed");
+        seal.apply(number, version, block);
+    }
+    data.into()
 }
 
 async fn write_batch(file: &OpenFile, batch: &Batch) -> Result<(), Error> {
@@ -92,8 +117,9 @@ async fn write_batch(file: &OpenFile, batch: &Batch) -> Result<(), Error> {
 async fn attempt(effort: &Effort<'_>, batch: &Batch) -> Result<(), Fault> {
     let mut by_disk: Vec<(u32, Vec<Piece>)> = Vec::new();
     let mut to_mark = Vec::new();
-    for (span, data) in batch.spans.iter().zip(&batch.data) {
+    for (span, sealed) in batch.spans.iter().zip(&batch.data) {
         let extent = effort.file.extent(span.extent);
+        let data = resealed(effort.file, &extent, span, sealed);
         if effort.can_bypass(&extent) {
             to_mark.push(span.extent);
         }

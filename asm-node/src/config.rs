@@ -1,9 +1,9 @@
 //! A node's settings.
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use ashlar_proto::Transport;
+use ashlar_proto::{Transport, program};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -25,10 +25,10 @@ pub struct Config {
     /// More paths at which to look for its disks, beside those where they were last seen.
     #[serde(default)]
     pub disks: Vec<PathBuf>,
-    /// How many log entries to apply between snapshots. By default 4,096.
+    /// The fewest log entries to apply between snapshots. By default 4,096.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub snapshot_entries: Option<u64>,
-    /// Every node, this one included. The names are the same on all nodes, and for good.
+    /// This node and others. Those that found a cluster all list each other, and no more.
     pub peers: Vec<Peer>,
 }
 
@@ -42,6 +42,17 @@ pub struct Peer {
 }
 
 impl Config {
+    /// Reads a node's TOML file. Relative paths in it are taken from the file's folder.
+    pub fn read(file: &Path) -> Result<Config, Error> {
+        let folder = file.parent().unwrap_or(Path::new(""));
+        let mut config: Config = program::read_config(file)?;
+        let paths = config.disks.iter_mut().chain([&mut config.dir]);
+        for path in paths.filter(|path| !path.as_os_str().is_empty()) {
+            *path = folder.join(&*path);
+        }
+        Ok(config)
+    }
+
     /// Checks the settings, and returns the peers in the order that gives them their Raft ids.
     pub(crate) fn checked_peers(&self) -> Result<Vec<Peer>, Error> {
         let wrong = |what: String| Err(Error::Config(what));
@@ -60,7 +71,7 @@ impl Config {
         }
         if self.peers.iter().all(|peer| peer.name != self.name) {
             return wrong(format!(
-                "`peers` lacks this node, {:?}; list every node there",
+                "`peers` lacks this node, {:?}; list it there with its address",
                 self.name
             ));
         }

@@ -23,8 +23,8 @@ pub enum Error {
     )]
     Store { dir: PathBuf, cause: io::Error },
     #[error(
-        "the Raft store is damaged: {0}; leave this node stopped, and the others carry on while \
-         they are a majority"
+        "the Raft store is damaged: {0}; run `cluster-admin node replace NAME`, empty this \
+         node's `dir`, and start it again"
     )]
     Damaged(String),
     #[error(
@@ -39,9 +39,23 @@ pub enum Error {
     #[error(
         "the cluster knows this node by another Raft store, or a later state of it: its `dir` was \
          wiped, restored or copied. It could undo votes and writes that it acknowledged, so it \
-         may not rejoin; point `dir` at the original store"
+         may not rejoin; point `dir` at the original store, or else run \
+         `cluster-admin node replace NAME` and start it with an empty `dir`"
     )]
     Impostor,
+    #[error(
+        "this node was removed from the cluster, or replaced, and its Raft store is of no more \
+         use; to bring it back, empty its `dir` and start it, with `cluster-admin node add` if \
+         `cluster-admin node list` does not show it"
+    )]
+    Removed,
+    #[error(
+        "this node is running already in another process, whose `dir` this one's is a copy of; \
+         to add a node, give it a name of its own and an empty `dir`, and run `cluster-admin node add`"
+    )]
+    Cloned,
+    #[error("cannot rebuild the cluster: {0}")]
+    Rebuild(String),
 }
 
 impl Error {

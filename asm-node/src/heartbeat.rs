@@ -27,11 +27,14 @@ fn report(node: &Node, leaving: bool) -> HeartbeatRequest {
         node: node.identity.node,
         store_id: node.identity.store_id,
         boot: node.identity.boot,
+        run: node.links.run,
         address: node.address.clone(),
         applied_index: catalog.applied,
         open,
         broken,
         leaving,
+        devices: node.disks.devices(),
+        witnessed: node.disks.witnessed.lock().clone(),
     }
 }
 
@@ -69,10 +72,17 @@ pub async fn keep_lease(node: &Node, control: &Control) -> Result<Infallible, Er
             continue;
         };
         if grant.ended {
-            return Err(Error::Impostor);
+            return Err(match grant {
+                Grant { removed: true, .. } => Error::Removed,
+                Grant { cloned: true, .. } => Error::Cloned,
+                _ => Error::Impostor,
+            });
         }
 
-        pending.push_back((asked, grant));
+        node.disks.witnessed.lock().clone_from(&grant.stamps);
+        if grant.lease_ms > 0 {
+            pending.push_back((asked, grant.clone()));
+        }
         let sent = Instant::now();
         loop {
             let applied_index = *applied.borrow_and_update();
@@ -104,6 +114,16 @@ pub async fn keep_lease(node: &Node, control: &Control) -> Result<Infallible, Er
                 _ = applied.changed() => {}
             }
         }
+    }
+}
+
+/// Keeps the node's own calls to the leader aimed at the nodes that there are.
+pub async fn follow_nodes(node: &Node, control: &Control) -> Infallible {
+    let mut views = node.consensus.watch_view();
+    loop {
+        let nodes: Vec<u64> = node.consensus.catalog().nodes.keys().copied().collect();
+        control.follow(nodes.into_iter().filter_map(|id| node.address_of(id)));
+        let _ = views.changed().await;
     }
 }
 

@@ -2,7 +2,8 @@
 //!
 //! From the bottom up: [`storage`] is the seam to disks and the Raft store;
 //! `catalog` is a pure state machine; `consensus` replicates it; `disk` orders
-//! and batches I/O; `leader` keeps leases; `service`, `heartbeat` and `mover`
+//! and batches I/O; `leader` keeps leases; `rebalance` plans moves;
+//! `service`, `heartbeat` and `mover`
 //! are what [`run`] runs. `docs/storage.md` states the invariants, S1 to S7,
 //! that comments here refer to.
 
@@ -16,12 +17,18 @@ mod leader;
 mod local;
 mod mover;
 mod node;
+mod rebalance;
+mod recovery;
 mod run;
+mod scrubber;
 mod service;
 pub mod storage;
 
+#[doc(hidden)]
+pub use catalog::scale::{CatalogFigures, measure_catalog};
 pub use config::{Config, Peer};
 pub use error::Error;
 pub use local::LocalCluster;
+pub use recovery::{CatalogSummary, Rebuild};
 pub use run::{main, run};
 pub use storage::{MemoryStorage, Storage, SystemStorage};

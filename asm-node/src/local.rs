@@ -104,6 +104,57 @@ impl LocalCluster {
         cluster
     }
 
+    /// Makes room for one more node, `asm4` and so on, and returns its number. It is not started,
+    /// and the cluster is not told. Its `peers` are all the nodes so far.
+    pub fn prepare_node(&mut self, transport: Transport, address: String) -> usize {
+        let name = format!("asm{}", self.nodes.len() + 1);
+        let peer = |name: &String, address: &String| Peer {
+            name: name.clone(),
+            address: address.clone(),
+        };
+        let others = self
+            .nodes
+            .iter()
+            .map(|it| peer(&it.config.name, &it.config.listen));
+        let peers = others.chain([peer(&name, &address)]).collect();
+        let config = Config {
+            name,
+            listen: address,
+            peers,
+            ..self.nodes[0].config.clone()
+        };
+        self.nodes.push(LocalNode {
+            config,
+            transport,
+            storage: MemoryStorage::new(),
+            running: None,
+        });
+        self.nodes.len() - 1
+    }
+
+    /// Adds a node with no disks, waits until it is up, and returns its number.
+    pub async fn add_node(&mut self, transport: Transport, address: String) -> usize {
+        let (admin, node) = (self.admin(), self.prepare_node(transport, address));
+        let Config { name, listen, .. } = self.config(node).clone();
+        admin.add_node(&name, &listen).await.expect("adding a node");
+        self.restart(node);
+        admin
+            .await_node(&name, PATIENCE)
+            .await
+            .expect("a node that joins");
+        node
+    }
+
+    pub fn config(&self, node: usize) -> &Config {
+        &self.nodes[node].config
+    }
+
+    /// Whether the node was started, and has not stopped since, by itself or otherwise.
+    pub fn is_running(&self, node: usize) -> bool {
+        let running = self.nodes[node].running.as_ref();
+        running.is_some_and(|(_, task)| !task.is_finished())
+    }
+
     /// Creates a group with two disks on each node, at [`LocalCluster::disk_path`].
     pub async fn create_group(&self, name: &str, redundancy: Redundancy, disk_bytes: u64) {
         let disks_of = |node: &LocalNode| {
@@ -191,12 +242,12 @@ impl LocalCluster {
         node.running = Some((stop, AbortOnDropHandle::new(task)));
     }
 
-    /// Waits until every node is up and every copy is current.
+    /// Waits until every node is up, every copy is current and no rebalance is due.
     pub async fn await_health(&self) {
         let (admin, deadline) = (self.admin(), Instant::now() + 2 * PATIENCE);
         loop {
             let status = admin.status().await.expect("a leader");
-            if status.healthy() {
+            if status.healthy() && status.operations.is_empty() {
                 return;
             }
             assert!(

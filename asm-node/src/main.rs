@@ -10,6 +10,7 @@ use clap::Parser;
 #[command(name = "asm-node", version)]
 struct Arguments {
     /// The node's TOML configuration file.
+    #[arg(long, value_name = "FILE")]
     config: PathBuf,
 }
 

@@ -1,6 +1,6 @@
 //! What the tasks and services of a running node share.
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use ashlar_asm_client::internal::Lease;
 use ashlar_proto::Transport;
@@ -8,19 +8,20 @@ use ashlar_proto::asm::StoreIdentity;
 use tokio::sync::Notify;
 use tonic::Status;
 
-use crate::consensus::Consensus;
+use crate::consensus::{Consensus, Links};
 use crate::disk::Disks;
 use crate::leader::Leader;
+use crate::rebalance::Rebalancer;
 
 pub struct Node {
     pub identity: StoreIdentity,
     /// Where clients reach it.
     pub address: String,
-    /// Where it reaches each node, by id.
-    pub peers: BTreeMap<u64, String>,
+    pub links: Arc<Links>,
     pub transport: Transport,
     pub consensus: Consensus,
     pub leader: Leader,
+    pub rebalancer: Rebalancer,
     pub disks: Disks,
     /// Extended only once the catalog has caught up to the grant (S3).
     pub lease: Lease,
@@ -45,7 +46,7 @@ impl Node {
             .map(|node| node.address.clone());
         advertised
             .filter(|address| !address.is_empty())
-            .or_else(|| self.peers.get(&node).cloned())
+            .or_else(|| self.links.address_of(node))
     }
 
     /// Ids are log indexes, which another cluster uses too. So its callers must be kept out.

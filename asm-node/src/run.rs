@@ -1,7 +1,5 @@
 //! Starting a node, running its parts together, and stopping it.
 
-use std::collections::BTreeMap;
-use std::io;
 use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -11,28 +9,24 @@ use ashlar_asm_client::internal::{Control, Lease};
 use ashlar_proto::asm::disks_server::DisksServer;
 use ashlar_proto::asm::peers_server::PeersServer;
 use ashlar_proto::{Transport, program};
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
-use tokio::sync::{Notify, mpsc};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::sync::Notify;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-use crate::consensus::{Driver, Log, PeerService, keep_talking};
+use crate::consensus::{Driver, Links, Log, PeerService, find_place, open_store};
 use crate::disk::Disks;
 use crate::leader::Leader;
 use crate::mover::Mover;
 use crate::node::Node;
+use crate::rebalance::Rebalancer;
 use crate::service::{DiskService, control_server};
-use crate::storage::{RaftStore, Storage, SystemStorage};
-use crate::{Config, Error, Peer, heartbeat};
+use crate::storage::{Storage, SystemStorage};
+use crate::{Config, Error, heartbeat};
 
 const SNAPSHOT_ENTRIES: u64 = 4096;
-const QUEUED_MESSAGES: usize = 256;
 /// How long the node's own calls look for a leader before they log that there is none.
 const PATIENCE: Duration = Duration::from_secs(20);
-/// How long a process that was just killed may take to let go of the Raft store.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 /// How long stopping waits to pass on the leadership and the lease.
 const FAREWELL_TIMEOUT: Duration = Duration::from_millis(500);
 
@@ -45,16 +39,7 @@ pub fn main(config: &Path) -> ExitCode {
     let workers =
         std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8));
     program::run_with(workers, |stop| async move {
-        let folder = config.parent().unwrap_or(Path::new(""));
-        let mut config: Config = program::read_config(config)?;
-        for path in config
-            .disks
-            .iter_mut()
-            .chain([&mut config.dir])
-            .filter(|path| !path.as_os_str().is_empty())
-        {
-            *path = folder.join(&*path);
-        }
+        let config = Config::read(config)?;
         run(Transport::system(), Arc::new(SystemStorage), config, stop).await
     })
 }
@@ -69,34 +54,63 @@ pub async fn run(
     stop: CancellationToken,
 ) -> Result<(), Error> {
     let peers = config.checked_peers()?;
-    let listener = transport.listen(&config.listen).await?;
-    let (log, store) =
-        open_log(&*storage, &config, &peers, transport.env().random().max(1)).await?;
-    let identity = log.identity.clone();
-    let addresses: BTreeMap<u64, String> = (1..)
-        .zip(peers.into_iter().map(|peer| peer.address))
-        .collect();
-
-    let (mut outboxes, mut links) = (BTreeMap::new(), Vec::new());
-    for (&id, address) in addresses.iter().filter(|(id, _)| **id != identity.node) {
-        let (outbox, messages) = mpsc::channel(QUEUED_MESSAGES);
-        outboxes.insert(id, outbox);
-        links.push((id, transport.dial(address)?, messages));
-    }
-    let snapshot_entries = config.snapshot_entries.unwrap_or(SNAPSHOT_ENTRIES);
-    let (driver, consensus) = Driver::new(log, store, config.dir, snapshot_entries, outboxes)?;
-    let all: Vec<String> = addresses.values().cloned().collect();
-    let control = || {
-        Control::new(&transport, &all, PATIENCE).map_err(|error| Error::Config(error.to_string()))
+    let mut listener = transport.listen(&config.listen).await?;
+    let (store, records) = open_store(&*storage, &config.dir).await?;
+    let failed = |cause| Error::Store {
+        dir: config.dir.clone(),
+        cause,
     };
-    let (lease_control, mover_control) = (control()?.for_leases(), control()?);
+    let (log, catalog) = if Log::is_blank(&records) {
+        let search = Box::pin(find_place(&transport, listener, &config.name, &peers));
+        let Some(place) = stop.run_until_cancelled(search).await else {
+            return Ok(());
+        };
+        let (mut identity, catalog) = place?;
+        listener = transport.listen(&config.listen).await?;
+        identity.store_id = transport.env().random().max(1);
+        (
+            Log::create(&*store, &records, identity, &catalog)
+                .await
+                .map_err(failed)?,
+            catalog,
+        )
+    } else {
+        let (mut log, catalog) = Log::load(&records, &config.name)?;
+        if log.identity.disowned {
+            return Err(Error::Impostor);
+        }
+        log.count_start();
+        store.commit(log.take_unsaved()).await.map_err(failed)?;
+        (log, catalog)
+    };
+    drop(records);
+    let identity = log.identity.clone();
+    let snapshot_entries = config.snapshot_entries.unwrap_or(SNAPSHOT_ENTRIES);
+    let (driver, consensus) = Driver::new(
+        log,
+        catalog,
+        store.clone(),
+        config.dir.clone(),
+        snapshot_entries,
+    )?;
+    let addresses: Vec<String> = peers.iter().map(|peer| peer.address.clone()).collect();
+    let mover_control = Control::new(&transport, &addresses, PATIENCE)
+        .map_err(|error| Error::Config(error.to_string()))?;
+    let lease_control = mover_control.for_leases();
+    let links = Links::new(
+        consensus.clone(),
+        identity.clone(),
+        transport.clone(),
+        peers,
+    );
     let node = Arc::new(Node {
         address: config
             .advertise
-            .or_else(|| addresses.get(&identity.node).cloned())
+            .or_else(|| links.configured(&identity.name))
             .unwrap_or_default(),
         identity,
-        peers: addresses,
+        links,
+        rebalancer: Rebalancer::new(consensus.clone(), transport.env().clone()),
         leader: Leader::new(consensus.clone(), transport.env().clone()),
         transport,
         consensus,
@@ -114,16 +128,7 @@ pub async fn run(
 
     let routes = Routes::new(control_server(node.clone()))
         .add_service(DisksServer::new(DiskService::new(node.clone())))
-        .add_service(PeersServer::new(PeerService {
-            consensus: node.consensus.clone(),
-            identity: node.identity.clone(),
-        }));
-    let mut talking: FuturesUnordered<_> = links
-        .into_iter()
-        .map(|(id, channel, messages)| {
-            keep_talking(&node.consensus, &node.identity, id, channel, messages)
-        })
-        .collect();
+        .add_service(PeersServer::new(PeerService::new(node.links.clone())));
     let mover = Mover::new(&node, mover_control);
     let duties = async {
         tokio::select! {
@@ -131,7 +136,10 @@ pub async fn run(
             () = stop.cancelled() => {}
             Err(error) = heartbeat::keep_lease(&node, &lease_control) => return Err(error),
             never = heartbeat::tend_disks(&node) => match never {},
+            never = node.rebalancer.run() => match never {},
+            never = heartbeat::follow_nodes(&node, &lease_control) => match never {},
             never = mover.run() => match never {},
+            never = crate::scrubber::run(&node) => match never {},
         }
         let farewell = async {
             node.consensus.hand_over().await;
@@ -145,13 +153,19 @@ pub async fn run(
         let _close = closing.drop_guard_ref();
         tokio::select! {
             biased;
-            Err(error) = driver.run() => Err(error),
-            Some(never) = talking.next() => match never {},
+            Err(error) = driver.run(&node.links) => Err(error),
             never = node.leader.run() => match never {},
             result = duties => result,
         }
     };
     let (result, served) = futures::join!(Box::pin(work), listener.serve(routes, closing.clone()));
+    // A node that does not know its cluster yet may have been refused by another.
+    let named = node.consensus.catalog().cluster_id != 0;
+    if named && matches!(result, Err(Error::Impostor | Error::Cloned)) {
+        Log::disown(&*store, node.identity.clone())
+            .await
+            .map_err(failed)?;
+    }
     result.and(served.map_err(Error::from))
 }
 
@@ -163,30 +177,4 @@ impl Drop for Halt<'_> {
         self.0.lease.surrender();
         self.0.disks.close();
     }
-}
-
-async fn open_log(
-    storage: &dyn Storage,
-    config: &Config,
-    peers: &[Peer],
-    new_store_id: u64,
-) -> Result<(Log, Arc<dyn RaftStore>), Error> {
-    let failed = |cause| Error::Store {
-        dir: config.dir.clone(),
-        cause,
-    };
-    let deadline = Instant::now() + LOCK_PATIENCE;
-    let (store, records) = loop {
-        match storage.open_store(&config.dir).await {
-            Err(error)
-                if error.kind() == io::ErrorKind::ResourceBusy && Instant::now() < deadline =>
-            {
-                sleep(Duration::from_millis(20)).await
-            }
-            opened => break opened.map_err(failed)?,
-        }
-    };
-    let mut log = Log::open(&records, &config.name, peers, new_store_id)?;
-    store.commit(log.take_unsaved()).await.map_err(failed)?;
-    Ok((log, store))
 }

@@ -81,7 +81,7 @@ impl Config {
         self.admin()?.status().await?;
         let options = SessionOptions {
             nodes: self.nodes.clone(),
-            name: "cluster-admin".to_owned(),
+            name: format!("cluster-admin (process {})", std::process::id()),
             instance: None,
         };
         let session = Session::open(Transport::system(), options).await?;

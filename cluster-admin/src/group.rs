@@ -1,7 +1,9 @@
 //! `group`: disk groups.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, bail};
-use ashlar_asm_client::{DiskSpec, GroupInfo, GroupSpec, Redundancy};
+use ashlar_asm_client::{DiskSpec, GroupInfo, GroupSettings, GroupSpec, Redundancy};
 use ashlar_proto::size;
 use serde::Serialize;
 
@@ -10,6 +12,7 @@ use crate::{
     config::Config,
     disk,
     output::{self, Listed, megabytes, show_megabytes},
+    rebalance, scrub,
 };
 
 #[derive(clap::Subcommand)]
@@ -18,6 +21,39 @@ pub enum Command {
     Create(Create),
     /// List the groups and their space
     List,
+    /// Change a group's rebalance power or its repair time
+    #[command(after_help = "Examples:
+  cluster-admin group set DATA --power 0     pause a rebalance
+  cluster-admin group set DATA --disk-repair-time 2h")]
+    #[command(group = clap::ArgGroup::new("settings").required(true).multiple(true))]
+    Set {
+        group: String,
+        /// How fast to rebalance: 8 MB/s for each point, up to 1024; 0 pauses (at first 8)
+        #[arg(long, group = "settings")]
+        power: Option<u32>,
+        /// How long a disk may be offline before its copies are rebuilt elsewhere (at first 10m)
+        #[arg(long, alias = "repair-time", group = "settings", value_name = "TIME", value_parser = parse_time)]
+        disk_repair_time: Option<Duration>,
+    },
+    /// Even out a group's disks now; changes to disks do that by themselves
+    #[command(after_help = "Example: cluster-admin group rebalance DATA --power 32 --wait")]
+    Rebalance {
+        group: String,
+        /// Also set the group's power
+        #[arg(long)]
+        power: Option<u32>,
+        /// Wait until it has ended
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Drop a group that has no files, and free its disks
+    #[command(after_help = "Example: cluster-admin group drop FRA --yes")]
+    Drop {
+        group: String,
+        /// Do not ask first
+        #[arg(long, short)]
+        yes: bool,
+    },
     /// Audit a group's allocation and placement, and compare its copies; exit 0 if it is sound
     Check {
         group: String,
@@ -26,12 +62,7 @@ pub enum Command {
         quick: bool,
     },
     /// Read every copy, and find those that are damaged or behind; exit 0 if none remains
-    Scrub {
-        group: String,
-        /// Rewrite them from their mirrors
-        #[arg(long)]
-        repair: bool,
-    },
+    Scrub(scrub::Arguments),
 }
 
 #[derive(clap::Args)]
@@ -52,6 +83,12 @@ pub struct Create {
     /// The allocation unit: a power of two from 1M to 64M
     #[arg(long, default_value = "1M", value_parser = size::parse)]
     au_size: u64,
+    /// Overwrite disks even if they hold data; never a mounted device or a disk of this cluster
+    #[arg(long)]
+    force: bool,
+    /// With --force, do not ask first
+    #[arg(long, short)]
+    yes: bool,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -68,9 +105,64 @@ pub async fn run(config: &Config, command: Command, as_json: bool) -> Result<()>
     match command {
         Command::Create(arguments) => create(config, arguments).await,
         Command::List => list(config, as_json).await,
+        Command::Set {
+            group,
+            power,
+            disk_repair_time,
+        } => {
+            let admin = config.admin()?;
+            admin
+                .set_group(
+                    &group,
+                    GroupSettings {
+                        power,
+                        repair_time: disk_repair_time,
+                        rebalance: false,
+                    },
+                )
+                .await?;
+            let groups = admin.status().await?.groups;
+            let GroupInfo {
+                name,
+                power,
+                repair_time,
+                ..
+            } = named(&groups, &group)?;
+            output::line(format_args!(
+                "{name} has power {power}, and a repair time of {}.",
+                output::duration(*repair_time)
+            ))
+        }
+        Command::Rebalance { group, power, wait } => {
+            let admin = config.admin()?;
+            admin
+                .set_group(
+                    &group,
+                    GroupSettings {
+                        power,
+                        repair_time: None,
+                        rebalance: true,
+                    },
+                )
+                .await?;
+            rebalance::follow(&admin, &group, "Rebalancing.".to_owned(), wait).await
+        }
+        Command::Drop { group, yes } => {
+            let admin = config.admin()?;
+            let name = find(&admin.status().await?.groups, &group)?.to_owned();
+            output::confirm(&format!("drop the disk group {name}"), yes)?;
+            admin.drop_group(&name).await?;
+            output::line(format_args!("Dropped the disk group {name}."))
+        }
+
         Command::Check { group, quick } => audit::check(config, &group, quick, as_json).await,
-        Command::Scrub { group, repair } => audit::scrub(config, &group, repair, as_json).await,
+        Command::Scrub(arguments) => scrub::run(config, arguments, as_json).await,
     }
+}
+
+pub fn parse_time(text: &str) -> Result<Duration> {
+    let time = humantime::parse_duration(&text.to_lowercase()).ok();
+    time.context("write a time with its unit, such as 90s, 10m, 12h or 7d")
 }
 
 fn parse_disk(text: &str) -> Result<DiskSpec> {
@@ -96,6 +188,10 @@ fn parse_disk(text: &str) -> Result<DiskSpec> {
 async fn create(config: &Config, mut arguments: Create) -> Result<()> {
     for disk in &mut arguments.disks {
         disk.bytes = disk.bytes.or(arguments.size);
+        disk.force = arguments.force;
+    }
+    if arguments.force {
+        disk::confirm_force("destroy whatever these disks hold", arguments.yes)?;
     }
     let name = arguments.name.trim_start_matches('+').to_uppercase();
     let spec = GroupSpec {
@@ -130,6 +226,13 @@ pub struct Group {
     free_mb: u64,
     required_mirror_free_mb: u64,
     usable_file_mb: i64,
+    power: u32,
+    disk_repair_seconds: u64,
+    /// Those with fewer current copies online than the group keeps; of those, with one; with none.
+    degraded_extents: u64,
+    single_copy_extents: u64,
+    unavailable_extents: u64,
+    scrub: scrub::Schedule,
 }
 
 impl From<&GroupInfo> for Group {
@@ -145,6 +248,12 @@ impl From<&GroupInfo> for Group {
             free_mb: megabytes(group.free_bytes),
             required_mirror_free_mb: megabytes(group.required_mirror_free_bytes),
             usable_file_mb: group.usable_file_bytes >> 20,
+            power: group.power,
+            disk_repair_seconds: group.repair_time.as_secs(),
+            degraded_extents: group.exposure.degraded_extents,
+            single_copy_extents: group.exposure.single_extents,
+            unavailable_extents: group.exposure.unavailable_extents,
+            scrub: (&group.scrub).into(),
         }
     }
 }
@@ -159,6 +268,7 @@ impl Listed for Group {
         ">TOTAL",
         ">FREE",
         ">USABLE",
+        "LAST SCRUB",
     ];
 
     fn cells(&self) -> Vec<String> {
@@ -172,14 +282,20 @@ impl Listed for Group {
             show_megabytes(self.total_mb),
             show_megabytes(self.free_mb),
             sign.to_owned() + &show_megabytes(self.usable_file_mb.unsigned_abs()),
+            self.scrub.summary(),
         ]
     }
 }
 
 /// The group's name as the cluster spells it.
 pub fn find<'a>(groups: &'a [GroupInfo], name: &str) -> Result<&'a str> {
+    Ok(&named(groups, name)?.name)
+}
+
+pub fn named<'a>(groups: &'a [GroupInfo], name: &str) -> Result<&'a GroupInfo> {
     let name = name.trim_start_matches('+');
-    let group = (groups.iter()).find(|group| group.name.eq_ignore_ascii_case(name));
-    (group.map(|group| group.name.as_str()))
-        .with_context(|| format!("there is no disk group {name}; see `cluster-admin group list`"))
+    let group = groups
+        .iter()
+        .find(|group| group.name.eq_ignore_ascii_case(name));
+    group.with_context(|| format!("there is no disk group {name}; see `cluster-admin group list`"))
 }

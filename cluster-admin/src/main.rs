@@ -1,22 +1,27 @@
 //! `cluster-admin`: runs a local cluster, and administers any.
 
 mod audit;
+mod catalog;
 mod config;
 mod db;
 mod dev;
 mod disk;
 mod files;
 mod group;
+mod local;
 mod members;
+mod node;
 mod output;
+mod rebalance;
+mod scrub;
 mod sql;
 mod status;
-mod transfer;
+mod template;
 
 use std::{io, path::PathBuf, process::ExitCode};
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::Config;
 
@@ -54,25 +59,37 @@ enum Command {
     Disk(disk::Command),
     /// Storage nodes
     #[command(subcommand)]
-    Node(members::Command),
+    Node(node::Command),
+    /// Back up the catalog, or rebuild a cluster from it
+    #[command(subcommand)]
+    Catalog(catalog::Command),
     /// Database instances
     #[command(subcommand)]
     Instance(members::Command),
-    /// The database
+    /// Databases
     #[command(subcommand)]
     Db(db::Command),
-    /// List ASM files
-    Ls(files::List),
-    /// Copy a file into, out of or between disk groups
-    Cp(transfer::Arguments),
-    /// Delete ASM files
-    Rm(files::Remove),
+    /// The redundancy and striping that new files get
+    #[command(subcommand)]
+    Template(template::Command),
+    #[command(flatten)]
+    File(files::Command),
     /// Run SQL
     Sql(sql::Arguments),
     /// The same as `group list`
     Lsdg,
     /// The same as `disk list`
     Lsdsk(disk::List),
+    /// List the rebalances that are due or under way
+    Lsop,
+    /// Print a script that makes a shell complete these commands
+    #[command(after_help = "Examples:
+  source <(cluster-admin completions bash)
+  cluster-admin completions fish > ~/.config/fish/completions/cluster-admin.fish")]
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
     /// Run one server in this process, as `dev` does
     #[command(subcommand)]
     Serve(Server),
@@ -109,16 +126,25 @@ fn main() -> ExitCode {
         Command::Lsdg => run(async { group::list(&find()?, json).await }),
         Command::Disk(command) => run(async { disk::run(&find()?, command, json).await }),
         Command::Lsdsk(arguments) => run(async { disk::list(&find()?, arguments, json).await }),
-        Command::Node(members::Command::List) => {
-            run(async { members::list_nodes(&find()?, json).await })
-        }
+        Command::Node(command) => run(async { node::run(&find()?, command, json).await }),
+        Command::Catalog(command) => run(catalog::run(find(), command)),
+        Command::Lsop => run(async { rebalance::list(&find()?, json).await }),
         Command::Instance(members::Command::List) => {
             run(async { members::list_instances(&find()?, json).await })
         }
         Command::Db(command) => run(async { db::run(&find()?, command, json).await }),
-        Command::Ls(arguments) => run(async { files::list(&find()?, arguments, json).await }),
-        Command::Rm(arguments) => run(async { files::remove(&find()?, arguments).await }),
-        Command::Cp(arguments) => run(async { transfer::run(&find()?, arguments).await }),
+        Command::Template(command) => run(async { template::run(&find()?, command, json).await }),
+        Command::File(command) => run(async { files::run(&find()?, command, json).await }),
+        Command::Completions { shell } => run(async {
+            let mut script = Vec::new();
+            clap_complete::generate(
+                shell,
+                &mut Arguments::command(),
+                "cluster-admin",
+                &mut script,
+            );
+            output::bytes(&script)
+        }),
         Command::Sql(arguments) => run(async { sql::run(&find()?, arguments, json).await }),
     }
 }

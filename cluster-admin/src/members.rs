@@ -1,4 +1,4 @@
-//! `node` and `instance`: the cluster's servers.
+//! `instance`, and how the cluster's servers are shown.
 
 use std::time::Duration;
 
@@ -21,10 +21,6 @@ pub enum Command {
     List,
 }
 
-pub async fn list_nodes(config: &Config, as_json: bool) -> Result<()> {
-    output::list(&nodes(&config.admin()?.status().await?), as_json)
-}
-
 pub async fn list_instances(config: &Config, as_json: bool) -> Result<()> {
     let cluster = config.admin()?.status().await?;
     output::list(&instances(config, &cluster).await, as_json)
@@ -34,6 +30,7 @@ pub async fn list_instances(config: &Config, as_json: bool) -> Result<()> {
 pub struct Node {
     name: String,
     up: bool,
+    state: &'static str,
     role: &'static str,
     address: String,
 }
@@ -42,7 +39,7 @@ impl Listed for Node {
     const HEADINGS: &[&str] = &["NODE", "STATE", "ROLE", "ADDRESS"];
 
     fn cells(&self) -> Vec<String> {
-        let cells = [&self.name, state(self.up), self.role, &self.address];
+        let cells = [&self.name, self.state, self.role, &self.address];
         cells.map(str::to_owned).into()
     }
 }
@@ -51,6 +48,12 @@ pub fn nodes(cluster: &ClusterStatus) -> Vec<Node> {
     let nodes = cluster.nodes.iter().map(|node| Node {
         name: node.name.clone(),
         up: node.up,
+        state: match node {
+            _ if node.leaving => "LEAVING",
+            _ if !node.joined => "EXPECTED",
+            _ if node.drained && node.up => "DRAINED",
+            _ => state(node.up),
+        },
         role: match node.voter {
             _ if node.name == cluster.leader => "leader",
             true => "voter",

@@ -5,6 +5,7 @@
 use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Result, anyhow, bail};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
@@ -116,6 +117,29 @@ pub fn megabytes(bytes: u64) -> u64 {
 
 pub fn show_megabytes(megabytes: u64) -> String {
     ashlar_proto::size::format(megabytes << 20)
+}
+
+/// `1 file`, `2 files`.
+pub fn count(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// To the second, as in `3m 20s`.
+pub fn duration(duration: std::time::Duration) -> String {
+    humantime::format_duration(std::time::Duration::from_secs(duration.as_secs())).to_string()
+}
+
+/// In UTC, to the second.
+pub fn time(time: std::time::SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
+/// A bar that counts bytes. It shows only on a terminal, and goes when it is dropped.
+pub fn progress(bytes: u64) -> Result<ProgressBar> {
+    let template = "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
+    Ok(ProgressBar::new(bytes)
+        .with_style(ProgressStyle::with_template(template)?)
+        .with_finish(ProgressFinish::AndClear))
 }
 
 pub fn printable(text: &str) -> String {

@@ -37,6 +37,7 @@ pub struct Config {
     #[serde(default, deserialize_with = "some_size")]
     pub cache_size: Option<u64>,
     pub group: Option<String>,
+    pub preferred_read_failure_groups: Option<Vec<String>>,
     #[serde(default, deserialize_with = "some_size")]
     pub block_size: Option<u64>,
     #[serde(default, deserialize_with = "some_size")]
@@ -118,6 +119,10 @@ impl Config {
         options.advertise = self.advertise.clone();
         set(&mut options.cache_bytes, self.cache_size);
         set(&mut options.group, self.group.clone());
+        set(
+            &mut options.preferred_read_failure_groups,
+            self.preferred_read_failure_groups.clone(),
+        );
         set(&mut options.block_size, block_size);
         set(&mut options.log_bytes, self.log_size);
         set(&mut options.log_groups, self.log_groups);

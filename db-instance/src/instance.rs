@@ -46,6 +46,15 @@ pub async fn run(
     }
 }
 
+/// Creates the database unless it exists, by joining it as `config`'s instance for a moment.
+pub async fn create(transport: Transport, config: &Config, password: &str) -> Result<(), Error> {
+    let database = Database::open(transport, config.engine_options()?).await?;
+    let options = ServerOptions::new(config.administrator(), password);
+    let opened = Server::open(database.clone(), options).await.map(drop);
+    database.close().await;
+    Ok(opened?)
+}
+
 struct Instance {
     transport: Transport,
     options: Options,
@@ -60,10 +69,10 @@ impl Instance {
     async fn stay_joined(&self) -> Result<(), Error> {
         let env = self.transport.env();
         let mut pause = SHORTEST_PAUSE;
-        let mut has_served = false;
+        let (mut has_served, mut options) = (false, self.options.clone());
         loop {
             let began = env.now();
-            let Err(error) = self.join_and_serve(&mut has_served).await else {
+            let Err(error) = self.join_and_serve(&mut options, &mut has_served).await else {
                 tracing::info!("stopped");
                 return Ok(());
             };
@@ -86,8 +95,12 @@ impl Instance {
     }
 
     /// One membership of the database. `Ok` means that the instance was told to stop.
-    async fn join_and_serve(&self, has_served: &mut bool) -> Result<(), Error> {
-        let opening = Database::open(self.transport.clone(), self.options.clone());
+    async fn join_and_serve(
+        &self,
+        options: &mut Options,
+        has_served: &mut bool,
+    ) -> Result<(), Error> {
+        let opening = Database::open(self.transport.clone(), options.clone());
         let Some(opened) = self.stop.run_until_cancelled(opening).await else {
             return Ok(());
         };
@@ -118,6 +131,8 @@ impl Instance {
             Err(error) => format!("this instance has left the database: {error}"),
         };
         self.frontend.close(reason, grace).await;
+        // The configured nodes may all have been replaced by now.
+        options.nodes = database.storage().addresses();
         database.close().await;
         outcome
     }

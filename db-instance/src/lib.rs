@@ -9,7 +9,7 @@ use std::{path::Path, process::ExitCode};
 
 use ashlar_proto::{Transport, TransportError, program};
 pub use config::Config;
-pub use instance::run;
+pub use instance::{create, run};
 
 /// Why an instance could not start.
 #[derive(Debug, thiserror::Error)]

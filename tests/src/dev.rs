@@ -191,11 +191,17 @@ impl Dev {
 
     /// SIGKILL for one server, by its name.
     pub fn kill(&self, name: &str) -> Result<()> {
-        let alive = &mut self.running.lock().alive;
-        let index = alive.iter().position(|(member, _)| member == name);
-        let (_, pid) = alive.remove(index.with_context(|| format!("{name} is not running"))?);
-        signal(pid, Signal::KILL);
+        self.send(name, Signal::KILL)?;
+        self.forget(name);
         Ok(())
+    }
+
+    /// Leaves a server that has ended out of later signals.
+    pub fn forget(&self, name: &str) {
+        self.running
+            .lock()
+            .alive
+            .retain(|(member, _)| member != name);
     }
 
     /// Pauses or kills a server for as long as `outage` takes, and then brings it back.
@@ -255,10 +261,18 @@ impl Dev {
         let manifest = self.manifest();
         let mut members = manifest.nodes.iter().chain(&manifest.instances);
         let member = (members.find(|member| member.name == name)).context("no such server")?;
+        self.spawn(name, Command::new(&member.argv[0]).args(&member.argv[1..]))
+    }
+
+    /// Runs a storage node that `dev` does not know of.
+    pub fn start_node(&self, name: &str, config: &Path) -> Result<()> {
+        self.spawn(name, self.command().args(["serve", "node"]).arg(config))
+    }
+
+    fn spawn(&self, name: &str, command: &mut Command) -> Result<()> {
         let log = self.dir().join(format!("logs/{name}.log"));
-        let child = Command::new(&member.argv[0])
-            .args(&member.argv[1..])
-            .stderr(File::options().append(true).open(log)?)
+        let child = command
+            .stderr(File::options().create(true).append(true).open(log)?)
             .spawn()?;
         let mut running = self.running.lock();
         running.alive.push((name.to_owned(), child.id()));

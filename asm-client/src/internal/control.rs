@@ -3,6 +3,8 @@
 //! Every call may be sent more than once. A change keeps one request id across
 //! its retries, so the catalog applies it once.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -28,14 +30,16 @@ const LONGEST_TRY: Duration = Duration::from_secs(4);
 /// Well within a lease, so that a silent node cannot hide a new leader until that has run out.
 const LONGEST_LEASE_TRY: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(25);
-const MAX_NODES: usize = 256;
 
 /// A route to the leader, on connections of its own.
 pub struct Control {
     transport: Transport,
     patience: Duration,
     longest_try: Duration,
-    nodes: Mutex<Nodes>,
+    configured: Vec<String>,
+    /// The nodes that the cluster was last known to have.
+    members: Arc<Mutex<Vec<String>>>,
+    route: Mutex<Route>,
     known_index: AtomicU64,
     cluster_id: AtomicU64,
 }
@@ -54,9 +58,21 @@ impl Interceptor for NameCluster {
     }
 }
 
-struct Nodes {
-    known: Vec<(String, Channel)>,
-    favourite: usize,
+#[derive(Default)]
+struct Route {
+    favourite: String,
+    channels: BTreeMap<String, Channel>,
+    /// How many times every member has been tried in vain.
+    rounds: usize,
+}
+
+impl Route {
+    fn to(favourite: &str) -> Mutex<Route> {
+        Mutex::new(Route {
+            favourite: favourite.to_owned(),
+            ..Route::default()
+        })
+    }
 }
 
 impl Control {
@@ -71,30 +87,49 @@ impl Control {
                 "no storage nodes are configured; give at least one host:port",
             ));
         }
-        let dial = |address: &String| match transport.dial(address) {
-            Ok(channel) => Ok((address.clone(), channel)),
-            Err(error) => Err(Error::invalid(error.to_string())),
-        };
-        let known = addresses.iter().map(dial).collect::<Result<_, _>>()?;
+        for address in addresses {
+            Transport::check_address(address).map_err(|error| Error::invalid(error.to_string()))?;
+        }
         Ok(Control {
             transport: transport.clone(),
             patience,
             longest_try: LONGEST_TRY,
-            nodes: Mutex::new(Nodes {
-                known,
-                favourite: 0,
-            }),
+            configured: addresses.to_vec(),
+            members: Arc::new(Mutex::new(addresses.to_vec())),
+            route: Route::to(&addresses[0]),
             known_index: AtomicU64::new(0),
             cluster_id: AtomicU64::new(0),
         })
     }
 
-    /// The same, for renewing a lease.
-    pub fn for_leases(self) -> Control {
+    /// A route for renewing a lease, on other connections. It shares what this one learns of the nodes.
+    pub fn for_leases(&self) -> Control {
         Control {
+            transport: self.transport.clone(),
+            patience: self.patience,
             longest_try: LONGEST_LEASE_TRY,
-            ..self
+            configured: self.configured.clone(),
+            members: self.members.clone(),
+            route: Route::to(&self.configured[0]),
+            known_index: AtomicU64::new(0),
+            cluster_id: AtomicU64::new(0),
         }
+    }
+
+    /// From now on, looks for the leader at these addresses first.
+    pub fn follow(&self, addresses: impl IntoIterator<Item = String>) {
+        let usable = |address: &String| Transport::check_address(address).is_ok();
+        let addresses: Vec<String> = addresses.into_iter().filter(usable).collect();
+        if !addresses.is_empty() {
+            *self.members.lock() = addresses;
+        }
+    }
+
+    /// Every address at which a node may be, the likeliest first.
+    pub fn addresses(&self) -> Vec<String> {
+        let members = self.members.lock();
+        let others = self.configured.iter().filter(|it| !members.contains(it));
+        members.iter().chain(others).cloned().collect()
     }
 
     pub fn env(&self) -> &Env {
@@ -163,7 +198,11 @@ impl Control {
             };
             async move { client.query(question).await }
         };
-        let mut answer = self.call(Duration::ZERO, send).await?;
+        let hold = match about {
+            About::Audit(_) => self.patience / 2,
+            _ => Duration::ZERO,
+        };
+        let mut answer = self.call(hold, send).await?;
         self.saw_index(answer.index);
         self.saw_cluster(answer.cluster_id);
         Error::check(answer.failure.take())?;
@@ -199,7 +238,7 @@ impl Control {
         // A node that knows of no leader says more about the trouble than a silent one.
         let mut answered = None;
         loop {
-            let (position, address, channel) = self.favourite();
+            let (address, channel) = self.favourite()?;
             let limit = deadline.min(Instant::now() + hold + allowance);
             let mut leader = None;
             let trouble = match timeout_at(
@@ -220,13 +259,16 @@ impl Control {
                         status.message()
                     )));
                 }
+                Ok(Err(status)) if status.code() == Code::Unimplemented => {
+                    format!("{address}: it has not joined a cluster, or is not a storage node")
+                }
                 Ok(Err(status)) => {
                     let trouble = format!("{address}: {}", status.message());
                     if let Some(hint) = status.metadata().get(LEADER_KEY) {
                         leader = hint
                             .to_str()
                             .ok()
-                            .filter(|hint| !hint.is_empty())
+                            .filter(|hint| Transport::check_address(hint).is_ok())
                             .map(str::to_owned);
                         answered = leader.is_none().then(|| trouble.clone());
                     }
@@ -235,13 +277,11 @@ impl Control {
                 Err(_) => {
                     allowance = self.longest_try.min(allowance * 5 / 4);
                     // After a cut, TCP can take as long again to notice that it is over.
-                    if let Ok(channel) = self.transport.dial(&address) {
-                        self.nodes.lock().known[position].1 = channel;
-                    }
+                    self.route.lock().channels.remove(&address);
                     format!("{address}: no answer")
                 }
             };
-            self.move_on(position, leader.as_deref());
+            self.move_on(&address, leader.as_deref());
             if leader.is_none() || std::mem::replace(&mut redirected, true) {
                 sleep(PAUSE).await;
             }
@@ -251,50 +291,56 @@ impl Control {
         }
     }
 
-    fn favourite(&self) -> (usize, String, Channel) {
-        let nodes = self.nodes.lock();
-        let (address, channel) = nodes.known[nodes.favourite].clone();
-        (nodes.favourite, address, channel)
+    fn favourite(&self) -> Result<(String, Channel), Error> {
+        let mut route = self.route.lock();
+        let address = route.favourite.clone();
+        if let Some(channel) = route.channels.get(&address) {
+            return Ok((address, channel.clone()));
+        }
+        let channel = self
+            .transport
+            .dial(&address)
+            .map_err(|error| Error::invalid(error.to_string()))?;
+        let known = self.addresses();
+        route.channels.retain(|address, _| known.contains(address));
+        route.channels.insert(address.clone(), channel.clone());
+        Ok((address, channel))
     }
 
-    /// Turns to the leader if one was named, and else to the node after the one that failed.
-    fn move_on(&self, failed: usize, leader: Option<&str>) {
-        let mut nodes = self.nodes.lock();
+    /// Turns to the leader if one was named, and else to the member after the one that failed.
+    /// A round includes only one other configured address, since each may be silent for good.
+    fn move_on(&self, failed: &str, leader: Option<&str>) {
+        let mut route = self.route.lock();
         if let Some(leader) = leader {
-            if let Some(position) = nodes
-                .known
+            return leader.clone_into(&mut route.favourite);
+        }
+        if route.favourite != failed {
+            return;
+        }
+        let members = self.members.lock();
+        let next = members
+            .iter()
+            .rposition(|it| it == failed)
+            .map_or(0, |position| position + 1);
+        route.favourite = members.get(next).cloned().unwrap_or_else(|| {
+            let others: Vec<_> = self
+                .configured
                 .iter()
-                .position(|(address, _)| address == leader)
-            {
-                nodes.favourite = position;
-                return;
-            }
-            if nodes.known.len() < MAX_NODES
-                && let Ok(channel) = self.transport.dial(leader)
-            {
-                nodes.favourite = nodes.known.len();
-                nodes.known.push((leader.to_owned(), channel));
-                return;
-            }
-        }
-        if nodes.favourite == failed {
-            nodes.favourite = (failed + 1) % nodes.known.len();
-        }
+                .filter(|it| !members.contains(it))
+                .collect();
+            route.rounds += 1;
+            let other = others.get(route.rounds % others.len().max(1));
+            other.copied().unwrap_or(&members[0]).clone()
+        });
     }
 
     fn unreachable(&self, trouble: &str) -> Error {
-        let nodes = self.nodes.lock();
-        let addresses: Vec<&str> = nodes
-            .known
-            .iter()
-            .map(|(address, _)| address.as_str())
-            .collect();
         Error::Unavailable {
             message: format!(
                 "no storage leader answered within {:?} ({trouble}); check that a majority of the \
                  nodes at {} are running and can reach each other",
                 self.patience,
-                addresses.join(", "),
+                self.addresses().join(", "),
             ),
         }
     }

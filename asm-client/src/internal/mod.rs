@@ -5,9 +5,11 @@ pub mod extent;
 mod layout;
 mod lease;
 mod seal;
+pub mod template;
 
+pub use crate::scrub_schedule::scrub_interval;
 pub use control::{CLUSTER_KEY, Control, LEADER_KEY};
-pub use layout::{Layout, Span};
+pub use layout::{EXTENT_AUS, Layout, Span};
 pub use lease::{LEASE, Lease};
 pub use seal::Seal;
 

@@ -7,15 +7,16 @@
 //! The checksum is the CRC32C of the file's id, its salt and the block's number
 //! (u64 LE each), followed by the block up to the checksum. So a block is valid
 //! only in its own place in its own file. A CRC of 0 is stored as 1, so that
-//! zeroed space is never valid.
+//! zeroed space is never valid. The salt is the file's, XOR the extent's birth.
 
 use ashlar_proto::asm;
 use crc_fast::{CrcAlgorithm, Digest};
 
+use super::extent::FileExtent;
 use crate::TRAILER_LEN;
 
 /// Seals and verifies the blocks of one file.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Seal {
     file: u64,
     salt: u64,
@@ -26,6 +27,14 @@ impl Seal {
         Seal {
             file: file.id,
             salt: file.salt,
+        }
+    }
+
+    /// The seal for the blocks of one extent.
+    pub fn within(self, extent: &FileExtent) -> Seal {
+        Seal {
+            salt: self.salt ^ u64::from(extent.birth),
+            ..self
         }
     }
 

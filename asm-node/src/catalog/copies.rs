@@ -4,25 +4,22 @@
 //! at which it began, so any other change to the extent voids it.
 
 use ashlar_asm_client::CopyState::{self, Building, Current, Stale};
-use ashlar_asm_client::internal::extent::FileExtent;
+use ashlar_asm_client::internal::extent::{ExtentCopy, FileExtent, Role};
 use ashlar_proto::asm::{self, Build, DiskState};
 
 use super::{Applied, Catalog, invalid};
 
 impl Catalog {
-    pub fn extent(&self, file: u64, extent: u32) -> Option<&FileExtent> {
-        self.files.get(&file)?.extents.get(extent as usize)
-    }
-
-    /// The (file, extent) of the disk's copies that are not current, from `start` on.
+    /// The (file, extent) of the disk's copies that are stale or building, from `start` on.
     pub fn lagging_on(&self, disk: u32, start: (u64, u32)) -> impl Iterator<Item = (u64, u32)> {
         let range = (disk, start.0, start.1)..=(disk, u64::MAX, u32::MAX);
-        self.lagging
+        self.tally
+            .lagging
             .range(range)
             .map(|&(_, file, extent)| (file, extent))
     }
 
-    fn has_current_online(&self, extent: &FileExtent) -> bool {
+    pub(super) fn has_current_online(&self, extent: &FileExtent) -> bool {
         extent
             .disks_in(Current)
             .any(|disk| self.disk_is(disk, DiskState::Online))
@@ -69,7 +66,7 @@ impl Catalog {
         step: fn(&mut Catalog, &Build) -> bool,
     ) -> Applied {
         if builds.len() > 64 {
-            return Err(invalid("a command takes at most 64 builds"));
+            return Err(invalid("a command takes at most 64 copies"));
         }
         Ok(builds
             .iter()
@@ -78,13 +75,17 @@ impl Catalog {
             .sum())
     }
 
-    /// One copy of an extent is built at a time, or each attempt would void the other's.
+    /// One copy of an extent is built at a time, or each attempt would void the other's. But a
+    /// resync, which restores redundancy, does not wait for a move.
     pub fn may_build(&self, extent: &FileExtent, disk: u32) -> bool {
+        let gives_way = |copy: &ExtentCopy| {
+            copy.state != Building || copy.disk == disk || copy.role == Role::Incoming
+        };
         self.disk_is(disk, DiskState::Online)
             && extent
                 .on_disk(disk)
-                .is_some_and(|copy| copy.state != Current)
-            && extent.disks_in(Building).all(|other| other == disk)
+                .is_some_and(|copy| matches!(copy.state, Stale | Building))
+            && extent.copies().iter().all(gives_way)
             && self.has_current_online(extent)
     }
 
@@ -99,7 +100,15 @@ impl Catalog {
             .extent_at(build)
             .is_some_and(|extent| self.may_build(extent, build.disk));
         if allowed {
-            self.set_copy(build.file, build.extent, build.disk, Building);
+            self.edit_extent(build.file, build.extent, |extent| {
+                for copy in extent.copies_mut() {
+                    if copy.disk == build.disk {
+                        copy.state = Building;
+                    } else if copy.state == Building {
+                        copy.state = Stale;
+                    }
+                }
+            });
         }
         allowed
     }
@@ -108,37 +117,22 @@ impl Catalog {
         let copy = self
             .extent_at(build)
             .and_then(|extent| extent.on_disk(build.disk));
-        let allowed = copy.is_some_and(|copy| copy.state == Building);
-        if allowed {
-            self.set_copy(build.file, build.extent, build.disk, Current);
+        match copy
+            .filter(|copy| copy.state == Building)
+            .map(|copy| copy.role)
+        {
+            None => return false,
+            Some(Role::Incoming) => self.finish_move(build),
+            Some(_) => self.set_copy(build.file, build.extent, build.disk, Current),
         }
-        allowed
+        true
     }
 
-    fn set_copy(&mut self, file: u64, number: u32, disk: u32, state: CopyState) {
-        let Some(extent) = self
-            .files
-            .get_mut(&file)
-            .and_then(|it| it.extents.get_mut(number as usize))
-        else {
-            return;
-        };
-        extent.version += 1;
-        for copy in extent
-            .copies_mut()
-            .iter_mut()
-            .filter(|copy| copy.disk == disk)
-        {
-            copy.state = state;
-        }
-        assert!(
-            extent.disks_in(Current).next().is_some(),
-            "extent {number} of file {file} has no current copy"
-        );
-        if state == Current {
-            self.lagging.remove(&(disk, file, number));
-        } else {
-            self.lagging.insert((disk, file, number));
-        }
+    pub(super) fn set_copy(&mut self, file: u64, number: u32, disk: u32, state: CopyState) {
+        self.edit_extent(file, number, |extent| {
+            for copy in extent.copies_mut().iter_mut().filter(|it| it.disk == disk) {
+                copy.state = state;
+            }
+        });
     }
 }

@@ -1,19 +1,13 @@
-//! Files: their templates, their names, and the allocation of their extents.
+//! Files: their creation, their names and their deletion.
 
+use ashlar_asm_client::FileType;
 use ashlar_asm_client::internal::Layout;
-use ashlar_asm_client::internal::extent::{ExtentCopy, FileExtent};
-use ashlar_asm_client::{CopyState, FileType};
-use ashlar_proto::asm::{self, DiskState, Failure, delete_file::Which, failure::Code};
-use ashlar_proto::size;
+use ashlar_proto::asm::{self, Failure, delete_file::Which, failure::Code};
 
-use super::disks::count_failure_groups;
-use super::{Applied, Catalog, StoredFile, failure, invalid, names};
+use super::{Applied, Catalog, ExtentMap, StoredFile, failure, invalid, names};
 
 const FINE_STRIPE_BYTES: u32 = 128 << 10;
 const FINE_STRIPE_WIDTH: u32 = 8;
-/// The most extents that one command allocates, so that none holds up the log.
-const GROWTH_STEP_EXTENTS: u64 = 8192;
-const MAX_FILE_EXTENTS: u64 = 1 << 26;
 
 fn tag_key(file: &asm::File) -> Option<(String, i32, u64)> {
     (!file.database.is_empty()).then(|| (file.database.clone(), file.file_type, file.tag))
@@ -36,6 +30,13 @@ impl Catalog {
     pub(super) fn file_named(&self, name: &str) -> Result<&StoredFile, Failure> {
         match self.names.get(&names::key(name)) {
             Some(&id) => self.file(id),
+            None if self.is_directory(name) => Err(failure(
+                Code::NotFound,
+                format!(
+                    "{} is a directory; name a file within it, or remove all of it with `cluster-admin rm -r`",
+                    names::quoted(name)
+                ),
+            )),
             None => Err(failure(
                 Code::NotFound,
                 format!(
@@ -48,8 +49,8 @@ impl Catalog {
 
     pub(super) fn create_file(&mut self, session: u64, create: asm::CreateFile) -> Applied {
         self.live_session(session)?;
-        let group = self.group_named(&create.group)?;
         let file_type = FileType::from(create.file_type());
+        let (group, template) = self.destination(&create.group, file_type)?;
         if !create.database.is_empty() {
             names::check_word("database", &create.database)?;
         }
@@ -78,18 +79,21 @@ impl Catalog {
                 names::alias(&group.name, &create.alias)?
             },
             salt: create.salt,
-            copies: group.copies,
+            copies: template.copies,
             au_bytes: group.au_bytes,
             stripe_bytes: group.au_bytes,
             stripe_width: 1,
             creator: session,
             created_unix_seconds: create.created_unix_seconds,
+            first_version: 0,
+            holds: Vec::new(),
         };
-        if file_type == FileType::Control {
+        if template.fine {
             (record.stripe_bytes, record.stripe_width) = (FINE_STRIPE_BYTES, FINE_STRIPE_WIDTH);
-            if group.copies > 1 {
-                record.copies = count_failure_groups(self.disks_of_group(group.id)).min(3);
-            }
+        }
+        if create.hold != 0 && record.database.is_empty() {
+            let number = create.hold;
+            record.holds.push(asm::Hold { session, number });
         }
         let layout = Layout::of(&record).ok_or_else(|| {
             invalid(format!(
@@ -110,21 +114,15 @@ impl Catalog {
             StoredFile {
                 record,
                 layout,
-                extents: Vec::new(),
+                extents: ExtentMap::default(),
             },
         );
         Ok(self.applied)
     }
 
     fn check_names_free(&self, file: &asm::File) -> Result<(), Failure> {
-        if self.names.contains_key(&names::key(&file.alias)) {
-            return Err(failure(
-                Code::Exists,
-                format!(
-                    "{} already exists; remove it, or choose another name",
-                    file.alias
-                ),
-            ));
+        if !file.alias.is_empty() {
+            self.check_alias_free(&file.alias)?;
         }
         match tag_key(file).and_then(|key| self.tags.get(&key)) {
             Some(other) => {
@@ -135,114 +133,6 @@ impl Catalog {
                 ))
             }
             None => Ok(()),
-        }
-    }
-
-    pub(super) fn grow_file(&mut self, session: u64, grow: asm::GrowFile) -> Applied {
-        self.live_session(session)?;
-        let StoredFile {
-            record,
-            layout,
-            extents,
-        } = self.file(grow.file)?;
-        let (group, copies, layout, had) =
-            (record.group, record.copies, *layout, extents.len() as u64);
-        if grow.blocks <= record.blocks {
-            return Ok(record.blocks);
-        }
-        let wanted = layout.extents(grow.blocks) - had;
-        let wanted_aus = wanted.saturating_mul(copies.into());
-        if wanted_aus > self.space.free_aus_in_group(group) {
-            return Err(self.group_full(group, wanted_aus, copies));
-        }
-        if had + wanted > MAX_FILE_EXTENTS {
-            return Err(invalid(format!(
-                "a file has at most {MAX_FILE_EXTENTS} extents; use several files, or a larger allocation unit"
-            )));
-        }
-        let mut added = Vec::new();
-        for number in had..had + wanted.min(GROWTH_STEP_EXTENTS) {
-            let Some(extent) = self.allocate_extent(group, copies, number) else {
-                self.release(&added);
-                return Err(self.group_full(group, wanted_aus, copies));
-            };
-            added.push(extent);
-        }
-        let blocks = grow.blocks.min(layout.capacity(had + added.len() as u64));
-        self.files.entry(grow.file).and_modify(|file| {
-            // Doubling would waste too much of a large map.
-            if file.extents.capacity() - file.extents.len() < added.len() {
-                file.extents
-                    .reserve_exact(added.len() + file.extents.len() / 4);
-            }
-            file.extents.extend(added);
-            file.record.blocks = blocks;
-        });
-        Ok(blocks)
-    }
-
-    fn group_full(&self, group: u32, wanted_aus: u64, copies: u32) -> Failure {
-        let free_aus = self.space.free_aus_in_group(group);
-        let group = &self.groups[&group];
-        let bytes = |aus: u64| size::format(aus.saturating_mul(group.au_bytes.into()));
-        let spread = if free_aus < wanted_aus {
-            String::new()
-        } else {
-            format!(", but not in {copies} failure groups")
-        };
-        let message = format!(
-            "disk group {} is full: {} is needed, counting every copy, and {} is free{spread}; remove files or add disks (ORA-15041)",
-            group.name,
-            bytes(wanted_aus),
-            bytes(free_aus),
-        );
-        failure(Code::GroupFull, message)
-    }
-
-    /// Takes a unit on the emptiest disk of each of the emptiest failure groups.
-    ///
-    /// Offline disks are the last resort. A copy there is as current as any
-    /// other until the first write, which marks it stale.
-    fn allocate_extent(&mut self, group: u32, copies: u32, number: u64) -> Option<FileExtent> {
-        let (space, known) = (&self.space, &self.disks);
-        let in_state = |states: &'static [DiskState]| {
-            space.emptiest(group).filter_map(move |disks| {
-                disks
-                    .map(|disk| &known[&disk])
-                    .find(|disk| states.contains(&disk.state()))
-            })
-        };
-        let mut chosen: Vec<&asm::Disk> = in_state(&[DiskState::Online])
-            .take(copies as usize)
-            .collect();
-        while chosen.len() < copies as usize {
-            let apart = |disk: &&asm::Disk| {
-                chosen
-                    .iter()
-                    .all(|other| other.failure_group != disk.failure_group)
-            };
-            let disk = in_state(&[DiskState::Closing, DiskState::Offline]).find(apart)?;
-            chosen.push(disk);
-        }
-        let mut disks: Vec<u32> = chosen.iter().map(|disk| disk.id).collect();
-        // Reads go to the first copy. Scrambling keeps that from falling in step with the choice of disks.
-        disks.rotate_left(
-            (number.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 33) as usize % copies as usize,
-        );
-        let mut extent = FileExtent::default();
-        for disk in disks {
-            extent.push(ExtentCopy {
-                disk,
-                au: self.space.allocate(disk),
-                state: CopyState::Current,
-            });
-        }
-        Some(extent)
-    }
-
-    fn release(&mut self, extents: &[FileExtent]) {
-        for copy in extents.iter().flat_map(FileExtent::copies) {
-            self.space.release(copy.disk, copy.au);
         }
     }
 
@@ -271,16 +161,11 @@ impl Catalog {
     }
 
     pub(super) fn delete_file(&mut self, session: u64, delete: asm::DeleteFile) -> Applied {
-        let member_of = &self.live_session(session)?.database;
+        self.live_session(session)?;
         let record = match delete.which.ok_or_else(|| invalid("no file was named"))? {
             Which::Name(name) => {
                 let record = &self.file_named(&name)?.record;
-                if !record.database.is_empty() && record.database != *member_of {
-                    return Err(invalid(format!(
-                        "{} belongs to database {}, which alone may delete it; drop its tablespace instead",
-                        record.name, record.database
-                    )));
-                }
+                self.check_deletable(session, record)?;
                 record
             }
             Which::Id(id) => {
@@ -302,21 +187,15 @@ impl Catalog {
     /// after it has applied this, and orders that behind writes admitted earlier.
     pub(super) fn remove_file(&mut self, id: u64) {
         let Some(StoredFile {
-            record, extents, ..
+            record,
+            layout,
+            extents,
         }) = self.files.remove(&id)
         else {
             return;
         };
-        self.release(&extents);
-        for (number, extent) in (0..).zip(&extents) {
-            for copy in extent
-                .copies()
-                .iter()
-                .filter(|copy| copy.state != CopyState::Current)
-            {
-                self.lagging.remove(&(copy.disk, id, number));
-            }
-        }
+        self.free_extents(&record, layout, 0, extents.iter());
+        self.layout_changed();
         if record.creator == 0 {
             for key in name_keys(&record) {
                 self.names.remove(&key);

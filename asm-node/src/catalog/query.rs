@@ -1,8 +1,9 @@
 //! Answers to clients' questions about the catalog.
 
 use ashlar_asm_client::internal::{MAP_PAGE_EXTENTS, extent};
-use ashlar_proto::asm::{self, Answer, Failure, command::Action, question::About};
+use ashlar_proto::asm::{self, Answer, Failure, question::About};
 
+use super::bitmap::HEADER_AUS;
 use super::{Catalog, invalid};
 
 /// The most files that one answer lists.
@@ -30,13 +31,9 @@ impl Catalog {
                 } else {
                     self.file(page.id)?
                 };
-                let rest = file
-                    .extents
-                    .get(page.first_extent as usize..)
-                    .unwrap_or_default();
-                answer.extents = extent::pack(
-                    &rest[..rest.len().min(page.extents.min(MAP_PAGE_EXTENTS) as usize)],
-                );
+                let rest = file.extents.starting_at(page.first_extent as usize);
+                answer.extents =
+                    extent::pack(rest.take(page.extents.min(MAP_PAGE_EXTENTS) as usize));
                 answer.files.push(file.record.clone());
             }
             About::Files(page) => {
@@ -61,16 +58,19 @@ impl Catalog {
                     .cloned()
                     .collect();
             }
+            About::Directories(group) => answer.directories = self.directories_of(group)?,
             About::Cluster(_) => answer.cluster = Some(self.report()),
             About::Session(id) => answer.renewals = self.sessions.contains_key(id).then_some(0),
-            About::Audit(group) => answer.audit = Some(self.audit(self.group_named(group)?.id)),
-            About::Rehearsal(command) => match &command.action {
-                Some(Action::CreateGroup(create)) => drop(self.plan_group(create)?),
-                Some(Action::AddDisks(add)) => {
-                    drop(self.plan_disks(self.group_named(&add.group)?, &add.disks)?)
-                }
-                _ => return Err(invalid("only commands that add disks can be rehearsed")),
-            },
+            // It takes long, so the caller does it in steps.
+            About::Audit(group) => _ = self.group_named(group)?,
+            About::Rehearsal(command) => {
+                self.plan(
+                    command
+                        .action
+                        .as_ref()
+                        .ok_or_else(|| invalid("the command is empty"))?,
+                )?;
+            }
         }
         Ok(())
     }
@@ -85,12 +85,14 @@ impl Catalog {
                 .unwrap_or_default(),
             state: disk.state,
             since_index: disk.since_index,
+            failure_group: disk.failure_group.clone(),
         };
         let database = self.databases.get(&database.to_ascii_lowercase());
         let is_member =
             |session: &&asm::Session| database.is_some_and(|it| it.name == session.database);
         asm::View {
             index: self.view_index,
+            nodes: self.nodes.values().map(|it| it.address.clone()).collect(),
             routes: self.disks.values().map(route).collect(),
             database: database.cloned(),
             members: self.sessions.values().filter(is_member).cloned().collect(),
@@ -100,14 +102,19 @@ impl Catalog {
     fn report(&self) -> asm::ClusterReport {
         let usage = |disk: &asm::Disk| asm::cluster_report::DiskReport {
             disk: Some(disk.clone()),
-            free_aus: self.space.free_aus(disk.id),
-            stale_copies: self.lagging_on(disk.id, (0, 0)).count() as u64,
+            free_aus: disk.aus - HEADER_AUS - self.space.bitmap(disk.id).used(),
+            stale_copies: self.tally.behind(disk.id),
+            partners: self.tally.partners(disk.id).collect(),
             problem: String::new(),
+            device: None,
         };
         asm::ClusterReport {
             nodes: self.nodes.values().cloned().collect(),
+            unverified: self.unverified,
+            layout_index: self.layout_index,
             groups: self.groups.values().cloned().collect(),
             disks: self.disks.values().map(usage).collect(),
+            exposures: self.groups.values().map(|it| self.exposure(it)).collect(),
             sessions: self.sessions.values().cloned().collect(),
             ..Default::default()
         }

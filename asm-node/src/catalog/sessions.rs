@@ -59,6 +59,7 @@ impl Catalog {
         let database = open.database.to_ascii_lowercase();
         if !database.is_empty() {
             names::check_word("database", &database)?;
+            self.check_verified()?;
             let new = || asm::Database {
                 name: database.clone(),
                 ..Default::default()
@@ -105,11 +106,47 @@ impl Catalog {
             database.epoch += 1;
             self.view_changed();
         }
+        self.release_all(id);
         let unfinished = self.files.values().filter(|file| file.record.creator == id);
         for file in unfinished.map(|file| file.record.id).collect::<Vec<_>>() {
             self.remove_file(file);
         }
         Ok(0)
+    }
+
+    /// A session that has ended may still be writing, so it too must be gone.
+    pub(super) fn drop_database(&mut self, name: &str) -> Applied {
+        let database = name.to_ascii_lowercase();
+        let files = self
+            .files
+            .values()
+            .filter(|file| file.record.database == database);
+        let files: Vec<u64> = files.map(|file| file.record.id).collect();
+        if database.is_empty() || (files.is_empty() && !self.databases.contains_key(&database)) {
+            let message = format!(
+                "there is no database {}; `cluster-admin db list` shows those there are",
+                names::quoted(name)
+            );
+            return Err(failure(Code::NotFound, message));
+        }
+        if let Some(member) = self.sessions.values().find(|it| it.database == database) {
+            let (instance, address) = (member.instance, &member.address);
+            let message = match member.ended_index {
+                0 => format!(
+                    "instance {instance} of database {database} is running at {address}; stop every instance first"
+                ),
+                _ => format!(
+                    "instance {instance} of database {database} is still stopping; try again in a few seconds"
+                ),
+            };
+            return Err(failure(Code::InUse, message));
+        }
+        for &file in &files {
+            self.remove_file(file);
+        }
+        self.databases.remove(&database);
+        self.view_changed();
+        Ok(files.len() as u64)
     }
 
     /// The database of a live member.

@@ -1,173 +1,200 @@
-//! Which allocation units are in use, and which failure groups and disks are emptiest.
+//! The bitmaps of all disks, and which failure groups and disks are emptiest.
 //!
 //! What is allocated next depends only on what is in use, never on how that came
 //! about, so a node that loaded a snapshot allocates as one that replayed the log.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ashlar_proto::asm;
+use ashlar_proto::asm::{self, DiskState};
 
-/// The first allocation unit of a disk holds its header.
-pub const HEADER_AUS: u32 = 1;
+use super::bitmap::Bitmap;
 
-#[derive(Debug, Default, PartialEq)]
+/// The fill of a disk that is full.
+pub const FULL: u64 = 1 << 40;
+
+/// A fill, and a scrambled number that settles ties, so that equal disks do not always pair up alike.
+type Rank = (u64, u64);
+
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Space {
     disks: BTreeMap<u32, DiskSpace>,
     failure_groups: Vec<FailureGroup>,
-    /// As (disk group, fill, position in `failure_groups`).
-    by_fill: BTreeSet<(u32, u64, usize)>,
+    /// As (disk group, rank, position in `failure_groups`).
+    ranked: BTreeSet<(u32, Rank, usize)>,
+    /// By disk group: the free units of its open disks.
+    room: BTreeMap<u32, u64>,
 }
 
-#[derive(Debug, PartialEq)]
+/// It counts only its open disks.
+#[derive(Clone, Debug, Default, PartialEq)]
 struct FailureGroup {
     group: u32,
-    name: String,
-    usage: Usage,
-    /// Its disks that have room, as (fill, disk).
-    by_fill: BTreeSet<(u64, u32)>,
+    capacity: u64,
+    room: u64,
+    /// Those that have room.
+    ranked: BTreeSet<(Rank, u32)>,
 }
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 struct DiskSpace {
+    bitmap: Bitmap,
     failure_group: usize,
-    usage: Usage,
-    bitmap: Vec<u64>,
-    /// The first word of `bitmap` that is not full.
-    cursor: usize,
+    /// It is online and not being dropped, and so takes new copies.
+    open: bool,
+    /// The room that it is ranked by.
+    ranked_room: u64,
 }
 
-#[derive(Debug, Default, PartialEq)]
-struct Usage {
-    aus: u64,
-    used: u64,
+pub fn scramble(number: u64) -> u64 {
+    let mixed = number.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (mixed ^ (mixed >> 32)).wrapping_mul(0xd6e8_feb8_6659_fd93) >> 32
 }
 
-impl Usage {
-    /// How full it would be after one more allocation, in 2^-40ths.
-    fn fill(&self) -> u64 {
-        ((u128::from(self.used + 1) << 40) / u128::from(self.aus.max(1))) as u64
-    }
-}
-
-impl DiskSpace {
-    fn is_used(&self, au: u32) -> Option<bool> {
-        (u64::from(au) < self.usage.aus)
-            .then(|| self.bitmap[au as usize / 64] & (1 << (au % 64)) != 0)
-    }
+/// Ranks by how full it would be after one more unit.
+fn rank(id: u64, capacity: u64, room: u64) -> Rank {
+    let fill = u128::from(capacity - room + 1) * u128::from(FULL) / u128::from(capacity.max(1));
+    (fill as u64, scramble(id << 40 ^ room))
 }
 
 impl Space {
-    /// Add disks in order of id. Each must be larger than [`HEADER_AUS`].
-    pub fn add_disk(&mut self, disk: &asm::Disk) {
-        let known = self
-            .failure_groups
-            .iter()
-            .position(|it| it.group == disk.group && it.name == disk.failure_group);
-        let position = known.unwrap_or_else(|| {
-            let name = disk.failure_group.clone();
-            self.failure_groups.push(FailureGroup {
-                group: disk.group,
-                name,
-                usage: Usage::default(),
-                by_fill: BTreeSet::new(),
+    /// Follows a change to the disks or their states. One that has left must have been empty.
+    pub fn index<'a>(&mut self, disks: impl Iterator<Item = &'a asm::Disk>) {
+        let mut old = std::mem::take(self).disks;
+        let mut positions = BTreeMap::new();
+        for disk in disks {
+            let key = (disk.group, disk.failure_group.as_str());
+            let position = *positions.entry(key).or_insert_with(|| {
+                self.failure_groups.push(FailureGroup {
+                    group: disk.group,
+                    ..Default::default()
+                });
+                self.failure_groups.len() - 1
             });
-            self.failure_groups.len() - 1
-        });
-        let usage = &mut self.failure_groups[position].usage;
-        self.by_fill.remove(&(disk.group, usage.fill(), position));
-        usage.aus += u64::from(disk.aus);
-        let usage = Usage {
-            aus: disk.aus.into(),
-            used: 0,
-        };
-        let bitmap = vec![0; disk.aus as usize / 64 + 1];
-        self.disks.insert(
-            disk.id,
-            DiskSpace {
-                failure_group: position,
-                usage,
-                bitmap,
-                cursor: 0,
-            },
+            let mut bitmap = old
+                .remove(&disk.id)
+                .map_or_else(|| Bitmap::new(disk.aus), |it| it.bitmap);
+            bitmap.resize(disk.aus, disk.keep_aus.unwrap_or(disk.aus));
+            let open = disk.state() == DiskState::Online && bitmap.capacity() > 0;
+            if open {
+                self.failure_groups[position].capacity += u64::from(bitmap.capacity());
+            }
+            self.disks.insert(
+                disk.id,
+                DiskSpace {
+                    bitmap,
+                    failure_group: position,
+                    open,
+                    ranked_room: 0,
+                },
+            );
+        }
+        assert!(
+            old.values().all(|it| it.bitmap.used() == 0),
+            "a disk that is in use has left the catalog"
         );
-        for au in 0..HEADER_AUS {
-            self.set(disk.id, au, true);
+        for disk in self.disks.keys().copied().collect::<Vec<_>>() {
+            self.rerank(disk);
         }
     }
 
-    fn failure_groups(&self, group: u32) -> impl Iterator<Item = &FailureGroup> {
-        let ranked = self
-            .by_fill
-            .range((group, 0, 0)..=(group, u64::MAX, usize::MAX));
-        ranked.map(|&(_, _, position)| &self.failure_groups[position])
+    /// Panics if there is no such disk.
+    pub fn bitmap(&self, disk: u32) -> &Bitmap {
+        &self.disks[&disk].bitmap
     }
 
-    /// For each failure group, emptiest first: its disks that have room, emptiest first.
-    pub fn emptiest(&self, group: u32) -> impl Iterator<Item = impl Iterator<Item = u32>> {
-        self.failure_groups(group)
-            .map(|it| it.by_fill.iter().map(|&(_, disk)| disk))
+    /// A number that exactly the disks of one failure group share.
+    pub fn failure_group(&self, disk: u32) -> usize {
+        self.disks[&disk].failure_group
     }
 
-    pub fn free_aus_in_group(&self, group: u32) -> u64 {
-        self.failure_groups(group)
-            .map(|it| it.usage.aus - it.usage.used)
-            .sum()
-    }
-
-    pub fn free_aus(&self, disk: u32) -> u32 {
+    /// Whether the disk is open, and has a free run of this length.
+    pub fn takes(&self, disk: u32, length: u32) -> bool {
         self.disks
             .get(&disk)
-            .map_or(0, |it| (it.usage.aus - it.usage.used) as u32)
+            .is_some_and(|it| it.open && it.bitmap.find(length).is_some())
     }
 
-    pub fn is_used(&self, disk: u32, au: u32) -> bool {
-        self.disks.get(&disk).and_then(|space| space.is_used(au)) == Some(true)
+    /// How full the disk would be after one more unit, up to [`FULL`].
+    pub fn fill(&self, disk: u32) -> u64 {
+        let bitmap = self.bitmap(disk);
+        rank(0, bitmap.capacity().into(), bitmap.room().into()).0
     }
 
-    /// Takes the lowest free unit of a disk that has room.
-    pub fn allocate(&mut self, disk: u32) -> u32 {
-        let space = &self.disks[&disk];
-        let au = space.cursor as u32 * 64 + space.bitmap[space.cursor].trailing_ones();
-        assert!(self.set(disk, au, true), "disk {disk} has no room");
+    /// For each failure group, emptiest first: its open disks that have room, emptiest first.
+    pub fn emptiest(&self, group: u32) -> impl Iterator<Item = (usize, impl Iterator<Item = u32>)> {
+        let ranked = self
+            .ranked
+            .range((group, (0, 0), 0)..(group + 1, (0, 0), 0));
+        ranked.map(|&(_, _, position)| {
+            (
+                position,
+                self.failure_groups[position]
+                    .ranked
+                    .iter()
+                    .map(|&(_, disk)| disk),
+            )
+        })
+    }
+
+    /// The free units of the group's open disks.
+    pub fn open_room(&self, group: u32) -> u64 {
+        self.room.get(&group).copied().unwrap_or(0)
+    }
+
+    /// Takes the lowest free run of a disk that has one.
+    pub fn allocate(&mut self, disk: u32, length: u32) -> u32 {
+        let au = self.bitmap(disk).find(length);
+        let au = au.unwrap_or_else(|| panic!("disk {disk} has no room"));
+        self.set(disk, au, length, true);
+        self.rerank(disk);
         au
     }
 
-    pub fn release(&mut self, disk: u32, au: u32) {
+    /// Follow it with [`Space::rerank`].
+    pub fn release(&mut self, disk: u32, au: u32, length: u32) {
         assert!(
-            self.set(disk, au, false),
+            self.set(disk, au, length, false),
             "unit {au} of disk {disk} was not in use"
         );
     }
 
-    /// Returns false if there is no such unit, or it is already as asked.
-    pub fn set(&mut self, disk: u32, au: u32, used: bool) -> bool {
-        let Some(space) = self
-            .disks
+    /// Returns false if there is no such run, or some of it is already as asked. Follow it with
+    /// [`Space::rerank`], once for any number of changes to the disk.
+    pub fn set(&mut self, disk: u32, au: u32, length: u32, used: bool) -> bool {
+        self.disks
             .get_mut(&disk)
-            .filter(|it| it.is_used(au) == Some(!used))
-        else {
-            return false;
-        };
-        let word = au as usize / 64;
-        space.bitmap[word] ^= 1 << (au % 64);
-        space.cursor = space.cursor.min(word);
-        // The last word always has a bit beyond the disk's end, so this stops.
-        while space.bitmap[space.cursor] == u64::MAX {
-            space.cursor += 1;
-        }
+            .is_some_and(|it| it.bitmap.set(au, length, used))
+    }
 
-        let parent = &mut self.failure_groups[space.failure_group];
-        self.by_fill
-            .remove(&(parent.group, parent.usage.fill(), space.failure_group));
-        parent.by_fill.remove(&(space.usage.fill(), disk));
-        for usage in [&mut space.usage, &mut parent.usage] {
-            usage.used = if used { usage.used + 1 } else { usage.used - 1 };
+    pub fn rerank(&mut self, disk: u32) {
+        let Some(space) = self.disks.get_mut(&disk).filter(|it| it.open) else {
+            return;
+        };
+        let (capacity, room) = (space.bitmap.capacity().into(), space.bitmap.room().into());
+        let old_room = std::mem::replace(&mut space.ranked_room, room);
+        let position = space.failure_group;
+        let parent = &mut self.failure_groups[position];
+        let key = |it: &FailureGroup| {
+            (
+                it.group,
+                rank(position as u64, it.capacity, it.room),
+                position,
+            )
+        };
+        self.ranked.remove(&key(parent));
+        parent
+            .ranked
+            .remove(&(rank(disk.into(), capacity, old_room), disk));
+        for total in [&mut parent.room, self.room.entry(parent.group).or_default()] {
+            *total = *total + room - old_room;
         }
-        self.by_fill
-            .insert((parent.group, parent.usage.fill(), space.failure_group));
-        if space.usage.used < space.usage.aus {
-            parent.by_fill.insert((space.usage.fill(), disk));
+        if room > 0 {
+            parent
+                .ranked
+                .insert((rank(disk.into(), capacity, room), disk));
         }
-        true
+        if parent.room > 0 {
+            self.ranked.insert(key(parent));
+        }
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ashlar_asm_client::CopyState;
+use ashlar_asm_client::internal::extent::FileExtent;
 use ashlar_proto::asm::{self, DiskState, Outcome, command::Action, failure::Code};
 use proptest::prelude::*;
 use prost::Message;
@@ -13,95 +14,12 @@ use super::{Catalog, REMEMBERED_REQUESTS};
 const EXTENT: u64 = 128;
 
 impl Catalog {
-    /// Nodes 1, 2, ... that are up, with online disks of these sizes in MB in the group `DATA`.
-    pub fn example(copies: u32, disks: &[&[u64]]) -> Catalog {
-        let node = |id| asm::Node {
-            id,
-            name: format!("n{id}"),
-            voter: true,
-            ..Default::default()
-        };
-        let mut catalog = Catalog::founded((1..=disks.len() as u64).map(node));
-        let mut new = Vec::new();
-        for (node, sizes) in (1..).zip(disks) {
-            catalog.run(
-                0,
-                Action::NodeUp(asm::NodeUp {
-                    node,
-                    address: String::new(),
-                    store_id: 7,
-                    boot: 1,
-                }),
-            );
-            new.extend(
-                sizes
-                    .iter()
-                    .enumerate()
-                    .map(|(number, megabytes)| asm::NewDisk {
-                        node: format!("n{node}"),
-                        path: format!("/{number}"),
-                        bytes: megabytes << 20,
-                        ..Default::default()
-                    }),
-            );
-        }
-        let create = asm::CreateGroup {
-            name: "DATA".into(),
-            copies,
-            au_bytes: 1 << 20,
-            disks: new,
-        };
-        assert_eq!(catalog.run(0, Action::CreateGroup(create)).failure, None);
-        (1..=catalog.last_disk).for_each(|disk| catalog.set_state(disk, DiskState::Online));
-        catalog
-    }
-
-    pub fn run(&mut self, session: u64, action: Action) -> Outcome {
-        self.apply(
-            self.applied + 1,
-            asm::Command {
-                session,
-                action: Some(action),
-                ..Default::default()
-            },
-        )
-    }
-
-    pub fn open_instance(&mut self, instance: u32) -> u64 {
-        self.run(
-            0,
-            Action::OpenSession(asm::OpenSession {
-                database: "db".into(),
-                instance,
-                ..Default::default()
-            }),
-        )
-        .value
-    }
-
-    pub fn set_state(&mut self, disk: u32, state: DiskState) {
-        let since_index = self.disks[&disk].since_index;
-        self.run(
-            0,
-            Action::SetDiskState(asm::SetDiskState {
-                disk,
-                since_index,
-                state: state.into(),
-                path: String::new(),
-            }),
-        );
-    }
-
-    fn sized_file(&mut self, session: u64, extents: u64) -> u64 {
-        let file = self.run(session, create("")).value;
-        let grow = Action::GrowFile(asm::GrowFile {
-            file,
-            blocks: extents * EXTENT,
-        });
-        while self.files[&file].record.blocks < extents * EXTENT {
-            assert_eq!(self.run(session, grow.clone()).failure, None);
-        }
-        file
+    pub fn audit(&self) -> asm::AuditReport {
+        let mut auditor = self.auditor(1);
+        std::iter::repeat_with(|| auditor.step())
+            .flatten()
+            .next()
+            .unwrap()
     }
 }
 
@@ -125,7 +43,7 @@ fn unequal_disks_fill_evenly_and_share_the_reads() {
     let file = catalog.sized_file(session, 9000);
     for disk in catalog.disks.values() {
         assert!(
-            catalog.space.free_aus(disk.id).abs_diff(disk.aus / 2) <= 3,
+            catalog.space.bitmap(disk.id).room().abs_diff(disk.aus / 2) <= 3,
             "{disk:?}"
         );
         let read_first = catalog.files[&file]
@@ -159,7 +77,7 @@ fn space_that_lies_in_too_few_failure_groups_is_refused_whole() {
             .message
             .contains("not in 2 failure groups")
     );
-    assert_eq!(catalog.space.free_aus_in_group(1), 109);
+    assert_eq!(catalog.room(1), 109);
 }
 
 #[test]
@@ -194,8 +112,8 @@ fn the_audit_finds_leaks_and_double_ownership() {
     let session = catalog.open_instance(1);
     let file = catalog.sized_file(session, 2);
     let extents = &mut catalog.files.get_mut(&file).unwrap().extents;
-    extents[1] = extents[0];
-    let problems = catalog.audit(1).problems.join("\n");
+    *extents.get_mut(1).unwrap() = *extents.get(0).unwrap();
+    let problems = catalog.audit().problems.join("\n");
     assert!(
         problems.contains("owned twice")
             && problems.contains("unit 2 of DATA_0001 is allocated, and no file"),
@@ -207,13 +125,13 @@ fn the_audit_finds_leaks_and_double_ownership() {
 /// A catalog with one node, disk, session and file, as format 1 stores it.
 const IMAGE: &[u8] = b"\x08\x01\x10\x07\x20\x05\x28\x01\x30\x01\
     \x3a\x0e\x08\x01\x12\x02n1\x20\x01\x28\x07\x30\x01\x38\x01\
-    \x42\x11\x08\x01\x12\x04DATA\x18\x01\x20\x80\x80\x40\x28\x81\x02\
+    \x42\x1b\x08\x01\x12\x04DATA\x18\x01\x20\x80\x80\x40\x28\x81\x02\xa0\x01\x08\xa8\x01\xd8\x04\xb8\x01\x01\
     \x4a\x1f\x08\x01\x10\x01\x1a\x09DATA_0000\x20\x01\x2a\x02/0\x32\x02n1\x38\x08\x40\x01\x48\x04\
-    \x52\x45\x0a\x33\x08\x06\x10\x01\x1a\x19+DATA/asm/file/file.256.1\x28\x80\x40\x30\x80\x01\
+    \x52\x49\x0a\x33\x08\x06\x10\x01\x1a\x19+DATA/asm/file/file.256.1\x28\x80\x40\x30\x80\x01\
     \x58\x01\x60\x80\x80\x40\x68\x80\x80\x40\x70\x01\x78\x05\
-    \x12\x0e\0\0\0\0\x01\x01\0\0\0\x01\0\0\0\0\
+    \x12\x12\0\0\0\0\0\0\0\0\x01\x01\0\0\0\x01\0\0\0\0\
     \x5a\x08\x08\x05\x1a\x02db\x20\x01\
-    \x62\x06\x0a\x02db\x10\x01";
+    \x62\x06\x0a\x02db\x10\x01\xf0\x03\x07";
 
 #[test]
 fn stored_forms_are_pinned() {
@@ -379,13 +297,13 @@ fn disturb(catalog: &mut Catalog, session: u64, file: u64, (kind, who, which, nu
         .map(|file| file.extents.clone())
         .unwrap_or_default();
     let disk = which as u32 % 5 + 1;
-    let build = |(extent, map): (u32, &super::FileExtent)| asm::Build {
+    let build = |(extent, map): (u32, &FileExtent)| asm::Build {
         file,
         extent,
         disk,
         version: map.version + u32::from(number == 0),
     };
-    let builds = (0..).zip(&before).map(build).collect();
+    let builds = (0..).zip(before.iter()).map(build).collect();
     match kind {
         10..13 => {
             let states: &[_] = if who % 2 == 0 {
@@ -414,7 +332,7 @@ fn disturb(catalog: &mut Catalog, session: u64, file: u64, (kind, who, which, nu
             .files
             .get(&file)
             .iter()
-            .flat_map(|file| &file.extents),
+            .flat_map(|file| file.extents.iter()),
     ) {
         assert!(old.copies() == new.copies() || new.version > old.version);
         for (was, is) in old
@@ -451,8 +369,8 @@ proptest! {
             model.step(&mut catalog, step);
             let sizes: Vec<_> = catalog.files.iter().map(|(&id, file)| (id, file.extents.len() as u64)).collect();
             prop_assert_eq!(sizes, model.files.iter().map(|(&id, file)| (id, file.extents)).collect::<Vec<_>>());
-            prop_assert_eq!(catalog.space.free_aus_in_group(1), model.free_aus());
-            prop_assert_eq!(catalog.audit(1).problems, Vec::<String>::new());
+            prop_assert_eq!(catalog.room(1), model.free_aus());
+            prop_assert_eq!(catalog.audit().problems, Vec::<String>::new());
             prop_assert_eq!(&Catalog::from_image(&catalog.to_image()).unwrap(), &catalog);
         }
     }

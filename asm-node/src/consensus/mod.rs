@@ -4,8 +4,11 @@
 //! commands. Everything else reaches it through [`Consensus`].
 
 mod driver;
+mod join;
+mod links;
 mod log;
 mod peers;
+mod voters;
 
 use std::sync::Arc;
 
@@ -16,11 +19,14 @@ use prost::Message;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::Error;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Image};
 
 pub use driver::Driver;
-pub use log::Log;
-pub use peers::{PeerService, keep_talking};
+pub use join::{ask, find_place};
+pub use links::{Links, paced};
+pub use log::{Log, open_store};
+
+pub use peers::PeerService;
 
 /// This node's place in the Raft group.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -49,9 +55,21 @@ enum Event {
         term: u64,
         confirmed: oneshot::Sender<()>,
     },
-    /// Asks another voter to lead.
-    HandOver,
+    /// Asks this voter to lead, or any other.
+    HandOver(Option<u64>),
+    Snapshot(Box<driver::Received>),
+    SnapshotSent {
+        to: u64,
+        term: u64,
+        arrived: bool,
+    },
     Fatal(Error),
+}
+
+/// What the driver has for other nodes.
+enum Outgoing {
+    Message(raft::eraftpb::Message),
+    Snapshot(raft::eraftpb::Message, Image),
 }
 
 /// What the driver publishes.
@@ -129,9 +147,14 @@ impl Consensus {
                 .count()
                 > 1
         {
-            self.send(Event::HandOver).await;
+            self.begin_handover(None).await;
             let _ = self.watch_role().wait_for(|role| !role.leading).await;
         }
+    }
+
+    /// If this node leads, asks `heir` or else any voter to take over.
+    pub async fn begin_handover(&self, heir: Option<u64>) {
+        self.send(Event::HandOver(heir)).await;
     }
 
     async fn send(&self, event: Event) {

@@ -1,13 +1,14 @@
 //! The header by which a disk is known. It is written once, and never changes.
 //!
 //! There are two copies, at offsets 0 and 512 KB of the first allocation unit.
-//! Each fills 4,096 bytes, of which the first 40 are, little-endian:
+//! Each fills 4,096 bytes, of which the first 36 are, little-endian:
 //!
 //! ```text
-//! 0         8        12         16           24      28     32         36    40
-//! | ASHLARDK | format | checksum | cluster id | group | disk | AU bytes | AUs |
+//! 0         8        12         16           24      28     32         36
+//! | ASHLARDK | format | checksum | cluster id | group | disk | AU bytes |
 //! ```
 //!
+//! The disk's size is in the catalog alone, so that it can change in one step.
 //! The checksum is the CRC32C of all 4,096 bytes with itself as zero. Every later
 //! format keeps the first 16 bytes as they are, so that it is refused by name.
 
@@ -18,14 +19,14 @@ use crc_fast::CrcAlgorithm;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::storage::{Device, Queue, WriteBatch};
+use crate::storage::Device;
 
 const MAGIC: [u8; 8] = *b"ASHLARDK";
 const FORMAT: u32 = 1;
 const COPY_BYTES: usize = 4096;
-const COPY_OFFSETS: [u64; 2] = [0, 512 << 10];
-/// How much of a device must be zero for it to count as blank.
-const BLANK_BYTES: u64 = 1 << 20;
+pub(super) const COPY_OFFSETS: [u64; 2] = [0, 512 << 10];
+/// How much of a device must be zero for its label to be blank.
+pub const BLANK_BYTES: u64 = 1 << 20;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -37,8 +38,7 @@ struct Stored {
     group: U32,
     disk: U32,
     au_bytes: U32,
-    aus: U32,
-    reserved: [u8; COPY_BYTES - 40],
+    reserved: [u8; COPY_BYTES - 36],
 }
 
 const _: () = assert!(size_of::<Stored>() == COPY_BYTES);
@@ -56,7 +56,6 @@ pub struct Header {
     pub group: u32,
     pub disk: u32,
     pub au_bytes: u32,
-    pub aus: u32,
 }
 
 /// What a device starts with.
@@ -73,10 +72,6 @@ pub enum Label {
 }
 
 impl Header {
-    pub fn bytes(&self) -> u64 {
-        u64::from(self.aus) * u64::from(self.au_bytes)
-    }
-
     fn encode(&self) -> Bytes {
         let mut stored = Stored {
             magic: MAGIC,
@@ -86,23 +81,16 @@ impl Header {
             group: self.group.into(),
             disk: self.disk.into(),
             au_bytes: self.au_bytes.into(),
-            aus: self.aus.into(),
+
             reserved: [0; _],
         };
         stored.checksum = stored.take_checksum().into();
         Bytes::copy_from_slice(stored.as_bytes())
     }
 
-    /// Writes both copies. A torn write harms neither, since all that is not zero lies in one sector.
-    pub async fn write(&self, device: &dyn Device) -> io::Result<()> {
-        let writes = COPY_OFFSETS.map(|offset| (offset, self.encode())).to_vec();
-        device
-            .write(WriteBatch {
-                queue: Queue::Bulk,
-                writes,
-                sync: true,
-            })
-            .await
+    /// Both copies. A torn write harms neither, since all that is not zero lies in one sector.
+    pub fn writes(&self) -> Vec<(u64, Bytes)> {
+        COPY_OFFSETS.map(|offset| (offset, self.encode())).to_vec()
     }
 }
 
@@ -120,12 +108,16 @@ fn decode(copy: &[u8]) -> Option<Label> {
         group: stored.group.get(),
         disk: stored.disk.get(),
         au_bytes: stored.au_bytes.get(),
-        aus: stored.aus.get(),
     };
     Some(Label::Disk {
         header,
         intact: false,
     })
+}
+
+pub fn is_zero(data: &[u8]) -> bool {
+    data.chunks(COPY_BYTES)
+        .all(|part| part == &[0; COPY_BYTES][..part.len()])
 }
 
 impl Label {
@@ -150,14 +142,7 @@ impl Label {
                 intact: true,
             },
             [first, ..] => first,
-            [] if device
-                .read(0, BLANK_BYTES as usize)
-                .await?
-                .chunks(COPY_BYTES)
-                .all(|part| part == [0; COPY_BYTES]) =>
-            {
-                Label::Blank
-            }
+            [] if is_zero(&device.read(0, BLANK_BYTES as usize).await?) => Label::Blank,
             [] => Label::Foreign,
         })
     }
@@ -187,12 +172,11 @@ mod tests {
         group: 2,
         disk: 5,
         au_bytes: 1 << 20,
-        aus: 2048,
     };
 
     #[test]
     fn bytes_are_pinned() {
-        let mut expected = b"ASHLARDK\x01\0\0\0\xa3\x57\x5e\x01\x01\x02\x03\x04\x05\x06\x07\x08\x02\0\0\0\x05\0\0\0\0\0\x10\0\0\x08\0\0".to_vec();
+        let mut expected = b"ASHLARDK\x01\0\0\0\x50\x2e\x89\xc7\x01\x02\x03\x04\x05\x06\x07\x08\x02\0\0\0\x05\0\0\0\0\0\x10\0".to_vec();
         expected.resize(4096, 0);
         assert_eq!(HEADER.encode(), expected);
         assert_eq!(

@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use ashlar_proto::asm::Build;
@@ -15,6 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore, mpsc, oneshot};
 
 use super::order::Order;
+use super::patrol::Patrol;
 use crate::storage::{Device, Queue, WriteBatch};
 
 const READS_AT_ONCE: usize = 32;
@@ -23,6 +25,11 @@ const FAILED_READS: usize = 64;
 
 pub struct OpenDisk {
     pub order: Order,
+    pub(super) patrol: Patrol,
+    /// Its file has no name any more, so closing it would destroy its contents.
+    pub(super) deleted: AtomicBool,
+    /// Since its stamp was last raised.
+    written: AtomicBool,
     medium: Arc<Medium>,
     reads: Semaphore,
     urgent: mpsc::Sender<Job>,
@@ -33,8 +40,19 @@ pub struct OpenDisk {
     unreadable: Mutex<VecDeque<Range<u64>>>,
 }
 
+/// What is known of a disk over all the times that this process has opened it.
+#[derive(Default)]
+pub struct Record {
+    /// The highest that has been read back from both slots.
+    pub stamp: AtomicU64,
+    pub layout_index: AtomicU64,
+    pub read_errors: AtomicU64,
+    pub write_errors: AtomicU64,
+}
+
 struct Medium {
     device: Arc<dyn Device>,
+    record: Arc<Record>,
     failure: OnceLock<String>,
     on_failure: Arc<Notify>,
 }
@@ -72,7 +90,10 @@ impl Medium {
                     Ok(()) => taken
                         .drain(..)
                         .for_each(|job| job.durable.send(()).unwrap_or_default()),
-                    Err(error) => self.fail(format!("a write failed: {error}")),
+                    Err(error) => {
+                        self.record.write_errors.fetch_add(1, Relaxed);
+                        self.fail(format!("a write failed: {error}"));
+                    }
                 }
             }
             taken.clear();
@@ -82,9 +103,14 @@ impl Medium {
 
 impl OpenDisk {
     /// `on_failure` is notified when the disk fails.
-    pub fn new(device: Arc<dyn Device>, on_failure: Arc<Notify>) -> OpenDisk {
+    pub(super) fn new(
+        device: Arc<dyn Device>,
+        record: Arc<Record>,
+        on_failure: Arc<Notify>,
+    ) -> OpenDisk {
         let medium = Arc::new(Medium {
             device,
+            record,
             failure: OnceLock::new(),
             on_failure,
         });
@@ -95,6 +121,9 @@ impl OpenDisk {
         });
         OpenDisk {
             order: Order::default(),
+            patrol: Patrol::default(),
+            deleted: false.into(),
+            written: false.into(),
             medium,
             reads: Semaphore::new(READS_AT_ONCE),
             urgent,
@@ -106,6 +135,19 @@ impl OpenDisk {
 
     pub fn path(&self) -> &std::path::Path {
         self.medium.device.path()
+    }
+
+    pub(super) fn device(&self) -> &dyn Device {
+        &*self.medium.device
+    }
+
+    pub(super) fn record(&self) -> &Record {
+        &self.medium.record
+    }
+
+    /// Whether it has been written since the last call.
+    pub(super) fn take_written(&self) -> bool {
+        self.written.swap(false, Relaxed)
     }
 
     pub fn failure(&self) -> Option<&str> {
@@ -127,10 +169,13 @@ impl OpenDisk {
         if self.failure().is_some() {
             return Err(self.refusal());
         }
-        self.medium
-            .device
-            .read(range.start, (range.end - range.start) as usize)
+        let length = (range.end - range.start) as usize;
+        self.device()
+            .read(range.start, length)
             .await
+            .inspect_err(|_| {
+                self.record().read_errors.fetch_add(1, Relaxed);
+            })
     }
 
     pub fn note_unreadable(&self, range: Range<u64>) {
@@ -155,6 +200,12 @@ impl OpenDisk {
                 failed.end <= *start || *start + data.len() as u64 <= failed.start
             })
         });
+        let outcome = self.submit(urgent, writes).await;
+        self.written.store(true, Relaxed);
+        outcome
+    }
+
+    pub(super) async fn submit(&self, urgent: bool, writes: Vec<(u64, Bytes)>) -> io::Result<()> {
         let (durable, receiver) = oneshot::channel();
         let queue = if urgent { &self.urgent } else { &self.bulk };
         queue

@@ -1,60 +1,48 @@
-//! Which of this node's disks are open, and the search for those that are not.
-//!
-//! A disk is recognized by its header at any of the paths where this node's disks
-//! were last seen, or that the configuration adds. Nothing is written to a device
-//! unless it bears this cluster's header, or is blank and was just added.
+//! Which of this node's disks are open, and why the others are not.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use ashlar_proto::asm::heartbeat_request::{BrokenDisk, OpenDisk as OpenReport};
-use ashlar_proto::asm::{self, DiskState};
-use ashlar_proto::size;
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
-use parking_lot::RwLock;
+use ashlar_proto::asm::{self, DeviceReport, DiskStamp, DiskState};
+use futures::future::join_all;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, timeout};
 
-use super::OpenDisk;
-use super::header::{Header, Label};
+use super::header::Header;
+use super::open::{OpenDisk, Record};
+use super::search::{Expected, HUNG_AFTER, search};
 use crate::catalog::Catalog;
-use crate::storage::{Create, Device, Storage};
+use crate::storage::Storage;
 
-/// A disk that takes this long over one request counts as failed.
-const HUNG_AFTER: Duration = Duration::from_secs(15);
-/// How long a disk that has been found waits for the other paths, one of which may be hung.
-const STRAGGLERS: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(16);
 
 pub struct Disks {
-    storage: Arc<dyn Storage>,
+    pub(super) storage: Arc<dyn Storage>,
     extra_paths: Vec<PathBuf>,
     slots: RwLock<BTreeMap<u32, Slot>>,
     /// Notified when an open disk fails.
     pub failed: Arc<Notify>,
+    /// The stamps of the last leader's own disks, kept for the next leader.
+    pub witnessed: Mutex<Vec<DiskStamp>>,
 }
 
 struct Slot {
     disk: Result<Arc<OpenDisk>, String>,
+    record: Arc<Record>,
+    /// A disk whose file was deleted. It is not used, and is kept open so that it can be rescued.
+    deleted: Option<Arc<OpenDisk>>,
     /// When it last opened, failed or was not found.
     since: Instant,
     retry_after: Duration,
+    /// The disk's `wanted_index` at that time.
+    wanted_index: u64,
 }
-
-/// A disk that the catalog gives to this node.
-pub struct Expected {
-    header: Header,
-    name: String,
-    path: PathBuf,
-    unformatted: bool,
-}
-
-type Found = BTreeMap<PathBuf, io::Result<(Arc<dyn Device>, Label)>>;
 
 impl Disks {
     pub fn new(storage: Arc<dyn Storage>, extra_paths: Vec<PathBuf>) -> Disks {
@@ -63,6 +51,7 @@ impl Disks {
             extra_paths,
             slots: RwLock::default(),
             failed: Arc::default(),
+            witnessed: Mutex::default(),
         }
     }
 
@@ -73,11 +62,12 @@ impl Disks {
                 group: disk.group,
                 disk: disk.id,
                 au_bytes: catalog.groups[&disk.group].au_bytes,
-                aus: disk.aus,
             },
-            name: disk.name.clone(),
-            path: disk.path.clone().into(),
-            unformatted: disk.state() == DiskState::Unformatted,
+            disk: disk.clone(),
+            group: catalog.groups[&disk.group].name.clone(),
+            applied: catalog.applied,
+            layout_index: catalog.layout_index,
+            abandoned: catalog.is_abandoned(disk),
         };
         catalog
             .disks_of_node(node)
@@ -88,14 +78,11 @@ impl Disks {
 
     /// The disk, if it is open and has not failed.
     pub fn get(&self, disk: u32) -> Option<Arc<OpenDisk>> {
-        self.slots
-            .read()
-            .get(&disk)?
-            .disk
-            .as_ref()
-            .ok()
-            .filter(|disk| disk.failure().is_none())
-            .cloned()
+        self.opened(disk).filter(|disk| disk.failure().is_none())
+    }
+
+    fn opened(&self, disk: u32) -> Option<Arc<OpenDisk>> {
+        self.slots.read().get(&disk)?.disk.as_ref().ok().cloned()
     }
 
     /// For a heartbeat. Hold the catalog at `applied` meanwhile.
@@ -121,224 +108,135 @@ impl Disks {
         (open, broken)
     }
 
+    pub fn devices(&self) -> Vec<DeviceReport> {
+        let report = |(&disk, slot): (&u32, &Slot)| DeviceReport {
+            disk,
+            stamp: slot.record.stamp.load(Relaxed),
+            layout_index: slot.record.layout_index.load(Relaxed),
+            read_errors: slot.record.read_errors.load(Relaxed),
+            write_errors: slot.record.write_errors.load(Relaxed),
+            direct_io: slot.disk.as_ref().is_ok_and(|it| it.device().is_direct()),
+            open: slot.disk.is_ok(),
+        };
+        self.slots.read().iter().map(report).collect()
+    }
+
+    pub fn stamps(&self) -> Vec<DiskStamp> {
+        let stamp = |DeviceReport { disk, stamp, .. }| DiskStamp { disk, stamp };
+        self.devices().into_iter().map(stamp).collect()
+    }
+
     /// Closes every disk. Each stays locked until its I/O has ended.
     pub fn close(&self) {
         self.slots.write().clear();
     }
 
-    /// Closes disks that have failed, and looks for missing ones. Returns whether anything changed.
+    /// Watches over the open disks, closes those that have failed or are not wanted, and looks
+    /// for missing ones. Returns whether anything changed.
     ///
     /// `expected` must come from an up-to-date catalog, or a disk that has lost
     /// its contents could be taken for a new one.
     pub async fn tend(&self, expected: &[Expected]) -> bool {
+        let is_ours = |id: &u32| expected.iter().any(|it| it.disk.id == *id);
+        self.slots.write().retain(|id, _| is_ours(id));
         let mut changed = false;
         for disk in expected {
-            let open = self
-                .slots
-                .read()
-                .get(&disk.header.disk)
-                .and_then(|slot| slot.disk.clone().ok());
-            let Some(open) = open else { continue };
-            if open
-                .order
-                .oldest()
-                .is_some_and(|admitted| admitted.elapsed() > HUNG_AFTER)
-            {
-                open.fail(format!("a request has taken more than {HUNG_AFTER:?}"));
-            }
-            if let Some(cause) = open.failure() {
-                changed |= self.record(disk, Err(format!("{}: {cause}", open.path().display())));
-            }
+            changed |= self.watch(disk);
         }
-        let is_due = |disk: &&Expected| {
+        let is_due = |expected: &&Expected| {
             let slots = self.slots.read();
-            slots
-                .get(&disk.header.disk)
-                .is_none_or(|slot| slot.disk.is_err() && slot.since.elapsed() >= slot.retry_after)
+            let is_due = |slot: &Slot| {
+                slot.disk.is_err()
+                    && (slot.since.elapsed() >= slot.retry_after
+                        || slot.wanted_index != expected.disk.wanted_index)
+            };
+            !expected.disk.kept_offline && slots.get(&expected.disk.id).is_none_or(is_due)
         };
         let due: Vec<&Expected> = expected.iter().filter(is_due).collect();
         if changed || due.is_empty() {
             return changed;
         }
-        let found = self.search(expected).await;
-        for disk in due {
-            let opened = timeout(HUNG_AFTER, adopt(disk, &found)).await;
-            let opened =
-                opened.unwrap_or_else(|_| Err(format!("{} does not answer", disk.path.display())));
-            changed |= self.record(
-                disk,
-                opened.map(|device| Arc::new(OpenDisk::new(device, self.failed.clone()))),
-            );
-        }
-        changed
+        let found = search(&*self.storage, self.unclaimed_paths(expected)).await;
+        let adopt = async |disk: &Expected| {
+            let record = (self.slots.read().get(&disk.disk.id)).map(|slot| slot.record.clone());
+            let record = record.unwrap_or_default();
+            let opened = disk.adopt(&found, record.clone(), self.failed.clone());
+            let opened = (timeout(HUNG_AFTER, opened).await)
+                .unwrap_or_else(|_| Err(format!("{} does not answer", disk.disk.path)));
+            self.note(disk, opened, record)
+        };
+        join_all(due.into_iter().map(adopt)).await.contains(&true)
     }
 
-    /// Returns whether this is news.
-    fn record(&self, expected: &Expected, disk: Result<Arc<OpenDisk>, String>) -> bool {
+    /// Patrols a disk that is open, or closes it. Returns whether it did the latter.
+    fn watch(&self, expected: &Expected) -> bool {
+        let Some(open) = self.opened(expected.disk.id) else {
+            return false;
+        };
+        if (open.order.oldest()).is_some_and(|admitted| admitted.elapsed() > HUNG_AFTER) {
+            open.fail(format!("a request has taken more than {HUNG_AFTER:?}"));
+        }
+        // An operator who took it offline may now move or unplug it.
+        if expected.disk.kept_offline && expected.disk.state() == DiskState::Offline {
+            open.fail("an operator took it offline".to_owned());
+        }
+        let Some(cause) = open.failure() else {
+            open.patrol(expected.header, expected.bytes(), expected.layout_index);
+            return false;
+        };
+        let problem = format!("{}: {cause}", open.path().display());
+        self.note(expected, Err(problem), Arc::default())
+    }
+
+    /// Returns whether this is news. `record` serves only for a disk that has none yet.
+    fn note(
+        &self,
+        expected: &Expected,
+        mut disk: Result<Arc<OpenDisk>, String>,
+        record: Arc<Record>,
+    ) -> bool {
         let mut slots = self.slots.write();
-        let old = slots.get(&expected.header.disk);
-        let retry_after = match old {
+        let old = slots.remove(&expected.disk.id);
+        let wanted_index = expected.disk.wanted_index;
+        let retry_after = match old.as_ref().filter(|old| old.wanted_index == wanted_index) {
             Some(old) if disk.is_ok() => old.retry_after,
             Some(old) if old.since.elapsed() < 4 * LONGEST_RETRY => {
                 LONGEST_RETRY.min(old.retry_after * 2)
             }
             _ => FIRST_RETRY,
         };
-        let news = old.is_none_or(|old| old.disk.as_ref().err() != disk.as_ref().err());
-        if let (true, Err(problem)) = (news, &disk) {
-            tracing::warn!(disk = expected.name, "cannot use a disk: {problem}");
+        let deleted = (old.as_ref().filter(|_| disk.is_err()))
+            .and_then(|old| old.disk.clone().ok().or_else(|| old.deleted.clone()))
+            .filter(|open| open.deleted.load(Relaxed));
+        if let Some(open) = &deleted
+            && let Some(cause) = open.failure()
+        {
+            let (path, replace) = (open.path().display(), expected.command("replace"));
+            disk = Err(format!("{path}: {cause}, or else run `{replace}`"));
         }
-        slots.insert(
-            expected.header.disk,
-            Slot {
-                disk,
-                since: Instant::now(),
-                retry_after,
-            },
-        );
+        let news = (old.as_ref()).is_none_or(|old| old.disk.as_ref().err() != disk.as_ref().err());
+        if let (true, Err(problem)) = (news, &disk) {
+            tracing::warn!(disk = expected.disk.name, "cannot use a disk: {problem}");
+        }
+        let slot = Slot {
+            disk,
+            record: old.map_or(record, |old| old.record),
+            deleted,
+            since: Instant::now(),
+            retry_after,
+            wanted_index,
+        };
+        slots.insert(expected.disk.id, slot);
         news
     }
 
-    async fn search(&self, expected: &[Expected]) -> Found {
-        let mut paths: BTreeSet<&Path> = expected
-            .iter()
-            .map(|disk| &disk.path)
-            .chain(&self.extra_paths)
-            .map(PathBuf::as_path)
-            .collect();
-        for disk in self
-            .slots
-            .read()
-            .values()
-            .filter_map(|slot| slot.disk.as_ref().ok())
-        {
+    /// Where a disk that is not open may be.
+    fn unclaimed_paths<'a>(&'a self, expected: &'a [Expected]) -> BTreeSet<&'a Path> {
+        let extra = self.extra_paths.iter().map(PathBuf::as_path);
+        let mut paths: BTreeSet<&Path> = expected.iter().map(Expected::path).chain(extra).collect();
+        for disk in self.slots.read().values().flat_map(|slot| &slot.disk) {
             paths.remove(disk.path());
         }
-        // Two paths may lead to one device. Whichever locks it first stands for both.
-        let look = |path: &Path| {
-            let path = path.to_owned();
-            async move {
-                let found = self.inspect(&path, None).await;
-                (path, found)
-            }
-        };
-        let silent = |path: &&Path| (path.to_path_buf(), Err(io::ErrorKind::TimedOut.into()));
-        let mut found: Found = paths.iter().map(silent).collect();
-        let mut looks: FuturesUnordered<_> = paths.into_iter().map(look).collect();
-        let mut deadline = Instant::now() + HUNG_AFTER;
-        while let Ok(Some((path, result))) = timeout_at(deadline, looks.next()).await {
-            if matches!(result, Ok((_, Label::Disk { .. }))) {
-                deadline = deadline.min(Instant::now() + STRAGGLERS);
-            }
-            found.insert(path, result);
-        }
-        found
+        paths
     }
-
-    async fn inspect(
-        &self,
-        path: &Path,
-        create: Option<Create>,
-    ) -> io::Result<(Arc<dyn Device>, Label)> {
-        let inspect = async {
-            let device = self.storage.open_device(path, create).await?;
-            let label = Label::read(&*device).await?;
-            Ok((device, label))
-        };
-        timeout(HUNG_AFTER, inspect)
-            .await
-            .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
-    }
-
-    /// Checks that a path can become a disk, and returns its resolved path and its size.
-    pub async fn probe(
-        &self,
-        request: &asm::ProbeRequest,
-        cluster_id: u64,
-    ) -> Result<(String, u64), String> {
-        let path = Path::new(&request.path);
-        if !path.is_absolute() {
-            return Err("is not an absolute path; give one".to_owned());
-        }
-        let create = (request.create_bytes > 0).then_some(Create {
-            bytes: request.create_bytes,
-            sparse: request.sparse,
-        });
-        let (device, label) =
-            self.inspect(path, create)
-                .await
-                .map_err(|error| match error.kind() {
-                    io::ErrorKind::NotFound if create.is_none() => {
-                        "does not exist; give a size to have it created".to_owned()
-                    }
-                    _ => format!(
-                        "cannot be used: {error}; mend that, or choose another path or size"
-                    ),
-                })?;
-        if label != Label::Blank {
-            return Err(format!(
-                "{}; choose another path, or zero its first megabyte if its contents may be destroyed",
-                label.describe(cluster_id)
-            ));
-        }
-        if device.bytes() < request.create_bytes {
-            return Err(format!(
-                "exists, and is only {}; ask for no more, or remove it",
-                size::format(device.bytes())
-            ));
-        }
-        let resolved = device
-            .path()
-            .to_str()
-            .ok_or("leads to a path that is not UTF-8; choose another")?;
-        Ok((resolved.to_owned(), device.bytes()))
-    }
-}
-
-/// Picks the disk from among the devices found, and sees that it has both copies of its header.
-async fn adopt(expected: &Expected, found: &Found) -> Result<Arc<dyn Device>, String> {
-    let bears_header = |(device, label): &(Arc<dyn Device>, Label)| match *label {
-        Label::Disk { header, intact } if header == expected.header => {
-            Some((device.clone(), intact))
-        }
-        _ => None,
-    };
-    let mut bearers = found.values().flatten().filter_map(bears_header);
-    let path = expected.path.display();
-    let (device, intact) = match (bearers.next(), bearers.next(), found.get(&expected.path)) {
-        (Some(only), None, _) => only,
-        (Some((first, _)), Some((second, _)), _) => {
-            let (first, second) = (first.path().display(), second.path().display());
-            return Err(format!(
-                "{first} and {second} both claim to be this disk; remove the one that is a copy"
-            ));
-        }
-        (_, _, Some(Ok((device, Label::Blank)))) if expected.unformatted => (device.clone(), false),
-        (_, _, elsewhere) => {
-            let state = match elsewhere {
-                Some(Ok((_, label))) => label.describe(expected.header.cluster_id),
-                Some(Err(error)) => format!("cannot be used: {error}"),
-                None => "now holds another disk".to_owned(),
-            };
-            return Err(format!(
-                "{path} {state}; put the disk back, or add its new path to `disks` in the node's configuration"
-            ));
-        }
-    };
-    let path = device.path().display();
-    if device.bytes() < expected.header.bytes() {
-        return Err(format!(
-            "{path} has shrunk from {} to {}; restore it",
-            size::format(expected.header.bytes()),
-            size::format(device.bytes())
-        ));
-    }
-    if !intact {
-        expected
-            .header
-            .write(&*device)
-            .await
-            .map_err(|error| format!("cannot write the header of {path}: {error}"))?;
-    }
-    Ok(device)
 }

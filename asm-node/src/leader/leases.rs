@@ -8,12 +8,14 @@
 //! - A session is removed only when its lease is over and every disk that may be
 //!   served has drained the writes admitted before it ended (S4).
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ashlar_asm_client::internal::LEASE;
 use ashlar_proto::asm::{self, Complaint, DiskState, HeartbeatRequest, command::Action};
 
+use super::runs::Runs;
+use super::stamps::Stamps;
 use crate::catalog::Catalog;
 
 /// A longer gap between reviews is the leader's own stall, and counts against nobody.
@@ -31,10 +33,12 @@ pub struct Leases {
     reviewed: Duration,
     sessions: BTreeMap<u64, Holder>,
     nodes: BTreeMap<u64, Holder>,
+    pub runs: Runs,
     heartbeats: BTreeMap<u64, HeartbeatRequest>,
     /// By disk, with the session that made it.
     complaints: BTreeMap<u32, (u64, Complaint)>,
     holds: BTreeMap<u32, Hold>,
+    stamps: Stamps,
 }
 
 struct Holder {
@@ -79,17 +83,6 @@ fn set_state(disk: &asm::Disk, state: DiskState, path: &str) -> Action {
     })
 }
 
-/// Whether every extent of the disk's group is sure to have a current copy online without it.
-fn can_spare(catalog: &Catalog, disk: &asm::Disk) -> bool {
-    let impaired = catalog.disks_of_group(disk.group).filter(|other| {
-        other.id == disk.id
-            || matches!(other.state(), DiskState::Closing | DiskState::Offline)
-            || catalog.lagging_on(other.id, (0, 0)).next().is_some()
-    });
-    let impaired: BTreeSet<&str> = impaired.map(|disk| disk.failure_group.as_str()).collect();
-    impaired.len() < catalog.groups[&disk.group].copies as usize
-}
-
 impl Leases {
     pub fn new(now: Duration) -> Leases {
         Leases {
@@ -97,9 +90,11 @@ impl Leases {
             reviewed: now,
             sessions: BTreeMap::new(),
             nodes: BTreeMap::new(),
+            runs: Runs::default(),
             heartbeats: BTreeMap::new(),
             complaints: BTreeMap::new(),
             holds: BTreeMap::new(),
+            stamps: Stamps::default(),
         }
     }
 
@@ -133,7 +128,12 @@ impl Leases {
             .heartbeats
             .get(&id)
             .is_some_and(|known| known.boot > heartbeat.boot);
-        if outdated || !catalog.recognizes(id, heartbeat.store_id, heartbeat.boot) {
+        if outdated
+            || !catalog.recognizes((&heartbeat).into())
+            || !self
+                .runs
+                .admit(now, self.began, &catalog.nodes[&id], &heartbeat)
+        {
             return false;
         }
         // A node that does not apply the closing of its disk loses its lease instead (S3).
@@ -143,6 +143,7 @@ impl Leases {
         let renewed = !lagging && !heartbeat.leaving && holder(&mut self.nodes, id, now).renew(now);
         let node = &catalog.nodes[&id];
         let registered = node.up && node.boot == heartbeat.boot;
+        self.stamps.hear(&heartbeat);
         self.heartbeats.insert(id, heartbeat);
         renewed && registered
     }
@@ -153,6 +154,11 @@ impl Leases {
             .map_or(0, |holder| holder.renewals)
     }
 
+    pub fn device(&self, disk: &asm::Disk) -> Option<asm::DeviceReport> {
+        let devices = &self.heartbeats.get(&disk.node)?.devices;
+        devices.iter().find(|it| it.disk == disk.id).copied()
+    }
+
     /// Why a disk is not online, as far as is known.
     pub fn problem(&self, catalog: &Catalog, disk: &asm::Disk) -> Option<String> {
         let node = catalog.nodes.get(&disk.node)?;
@@ -160,7 +166,17 @@ impl Leases {
             .heartbeats
             .get(&node.id)
             .and_then(|it| it.broken.iter().find(|it| it.disk == disk.id));
-        if !node.up {
+        if disk.kept_offline {
+            let (group, name) = (&catalog.groups[&disk.group].name, &disk.name);
+            Some(format!(
+                "an operator took it offline; bring it back with `cluster-admin disk online {group} {name}`"
+            ))
+        } else if node.drained && disk.state() != DiskState::Online {
+            Some(format!(
+                "node {0} is drained; `cluster-admin node undrain {0}` ends that",
+                node.name
+            ))
+        } else if !node.up {
             Some(format!("node {} is down; start it", node.name))
         } else if let Some(broken) = broken {
             Some(broken.problem.clone())
@@ -174,6 +190,8 @@ impl Leases {
         let gap = now.saturating_sub(std::mem::replace(&mut self.reviewed, now));
         self.sessions
             .retain(|id, _| catalog.sessions.contains_key(id));
+        self.heartbeats
+            .retain(|id, _| catalog.nodes.contains_key(id));
         for holder in self.sessions.values_mut().chain(self.nodes.values_mut()) {
             holder.expiring = false;
             if gap > STALL {
@@ -210,6 +228,7 @@ impl Leases {
                 actions.push(action);
             }
         }
+        self.stamps.review(catalog, &mut actions);
         actions
     }
 
@@ -239,7 +258,7 @@ impl Leases {
         let Some(heartbeat) = self.heartbeats.get(&node.id) else {
             return;
         };
-        if heartbeat.leaving || !catalog.recognizes(node.id, heartbeat.store_id, heartbeat.boot) {
+        if heartbeat.leaving || !catalog.recognizes(heartbeat.into()) {
             return;
         }
         if !node.up || node.boot != heartbeat.boot {
@@ -247,6 +266,7 @@ impl Leases {
             actions.push(Action::NodeUp(asm::NodeUp {
                 node: node.id,
                 address: heartbeat.address.clone(),
+                run: heartbeat.run,
                 store_id,
                 boot,
             }));
@@ -262,12 +282,20 @@ impl Leases {
                 {
                     Some(set_state(disk, DiskState::Online, &open.path))
                 }
+                // One at a time, since each is judged by the disks that are still online.
+                (DiskState::Online, _)
+                    if node.drained && actions.is_empty() && catalog.can_spare(&[disk.id]) =>
+                {
+                    Some(set_state(disk, DiskState::Closing, ""))
+                }
                 (DiskState::Closing, _) if heartbeat.applied_index >= disk.since_index => {
                     Some(set_state(disk, DiskState::Offline, ""))
                 }
                 // Writes from before it went offline must have ended, since fencing did not wait for them.
                 (DiskState::Unformatted | DiskState::Offline, Some(open))
-                    if open.drained_index >= disk.since_index && !self.is_held(catalog, disk) =>
+                    if open.drained_index >= disk.since_index
+                        && !disk.kept_offline
+                        && !self.is_held(catalog, disk) =>
                 {
                     Some(set_state(disk, DiskState::Online, &open.path))
                 }
@@ -332,7 +360,7 @@ impl Leases {
         if disk.state() != DiskState::Online || disk.since_index != complaint.since_index {
             return None;
         }
-        if can_spare(catalog, disk) {
+        if catalog.can_spare(&[disk.id]) {
             return Some(self.hold(now, disk));
         }
         let node_is_well = self
@@ -364,9 +392,11 @@ impl Leases {
 
     /// A hold gives way as soon as the disk is needed.
     fn is_held(&self, catalog: &Catalog, disk: &asm::Disk) -> bool {
-        self.holds
+        let drained = catalog.nodes.get(&disk.node).is_some_and(|it| it.drained);
+        let held = self
+            .holds
             .get(&disk.id)
-            .is_some_and(|hold| self.reviewed < hold.until)
-            && can_spare(catalog, disk)
+            .is_some_and(|hold| self.reviewed < hold.until);
+        (held || drained) && catalog.can_spare(&[disk.id])
     }
 }

@@ -1,6 +1,8 @@
 //! What a node does while it leads: keeping leases, and proposing what follows from them.
 
 mod leases;
+mod runs;
+mod stamps;
 #[cfg(test)]
 mod tests;
 

@@ -24,7 +24,6 @@ pub struct Admitted {
     disk: Arc<OpenDisk>,
     ticket: Ticket,
     urgent: bool,
-    seal: Seal,
     block_size: usize,
     parts: Vec<Part>,
 }
@@ -32,6 +31,7 @@ pub struct Admitted {
 struct Part {
     range: Range<u64>,
     first_block: u64,
+    seal: Seal,
     data: Bytes,
 }
 
@@ -97,11 +97,14 @@ pub fn admit(
     let mut parts = Vec::with_capacity(request.pieces.len());
     let mut building = Vec::new();
     for piece in &request.pieces {
-        let copy = file.extents[piece.extent as usize].on_disk(request.disk);
-        let copy = copy.ok_or_else(|| malformed("the extent has no copy on that disk"))?;
+        let extent = file.extents.get(piece.extent as usize);
+        let found = extent.and_then(|it| Some((it, it.on_disk(request.disk)?)));
+        let (extent, copy) =
+            found.ok_or_else(|| malformed("the extent has no copy on that disk"))?;
         match copy.state {
             CopyState::Current => {}
             CopyState::Building if kind == IoKind::Write => building.push(piece),
+            CopyState::Leaving if matches!(kind, IoKind::Write | IoKind::Trailers) => {}
             _ => return Err(malformed("that copy is not current")),
         }
         let start = u64::from(copy.au) * u64::from(file.record.au_bytes) + u64::from(piece.offset);
@@ -109,6 +112,7 @@ pub fn admit(
         parts.push(Part {
             range: start..start + length(kind, piece),
             first_block,
+            seal: Seal::of(&file.record).within(extent),
             data: piece.data.clone(),
         });
     }
@@ -129,7 +133,6 @@ pub fn admit(
         disk,
         ticket,
         urgent,
-        seal: Seal::of(&file.record),
         block_size,
         parts,
     })
@@ -143,7 +146,7 @@ fn check_shape(kind: IoKind, file: &StoredFile, pieces: &[Piece]) -> Result<(), 
         if length == 0
             || offset % block_size != 0
             || length % block_size != 0
-            || offset + length > file.record.au_bytes.into()
+            || offset + length > file.layout.extent_bytes(piece.extent).into()
         {
             return Err(malformed("a piece is not whole blocks within an extent"));
         }
@@ -167,6 +170,9 @@ fn check_versions(catalog: &Catalog, file: &StoredFile, pieces: &[Piece]) -> Res
                 extent: piece.extent,
                 packed: extent::pack(&[*newer]),
             }),
+            None if piece.version < file.record.first_version => {
+                return Err(refusal(IoStatus::PastEnd, ""));
+            }
             _ => return Err(malformed("no such extent map has existed")),
         }
     }
@@ -208,7 +214,7 @@ impl Admitted {
         let data = self.disk.read(part.range.clone()).await?;
         let mut trailers = Vec::with_capacity(data.len() / self.block_size * TRAILER_LEN);
         for (number, block) in (part.first_block..).zip(data.chunks(self.block_size)) {
-            trailers.extend_from_slice(match self.seal.verify(number, block) {
+            trailers.extend_from_slice(match part.seal.verify(number, block) {
                 Some(_) => &block[self.block_size - TRAILER_LEN..],
                 None => &[0; TRAILER_LEN],
             });
@@ -239,7 +245,7 @@ impl Admitted {
                 Err(_) if self.disk.was_unreadable(&part.range) => Bytes::new(),
                 other => other?,
             };
-            let version = |block: &[u8]| self.seal.verify(part.first_block, block);
+            let version = |block: &[u8]| part.seal.verify(part.first_block, block);
             if version(&part.data) > version(&stored) {
                 self.parts.push(part);
             }

@@ -14,7 +14,8 @@ use tokio::time::timeout;
 use tonic::service::{Interceptor, interceptor::InterceptedService};
 use tonic::{Request, Response, Status, async_trait};
 
-use crate::catalog::{Catalog, is_leaders_own};
+use super::members;
+use crate::catalog::{Catalog, Process, is_leaders_own};
 use crate::consensus::NotLeader;
 use crate::leader::Leases;
 use crate::node::Node;
@@ -53,6 +54,7 @@ fn grant(granted: bool, ended: bool, catalog: &Catalog) -> Grant {
         lease_ms,
         index: catalog.applied,
         ended,
+        ..Grant::default()
     }
 }
 
@@ -121,9 +123,13 @@ impl Control for ControlService {
             .ok_or_else(|| Status::invalid_argument("this node does not know that question"))?;
         self.as_leader(async |node, term| {
             node.consensus.confirm(term).await?;
-            node.leader.with_leases(term, |leases, _, catalog| {
+            let mut answer = node.leader.with_leases(term, |leases, _, catalog| {
                 answer(&about, leases, catalog, node, term)
-            })
+            })?;
+            if let About::Audit(group) = &about {
+                answer.audit = audit(node, group).await;
+            }
+            Ok(answer)
         })
         .await
     }
@@ -173,26 +179,60 @@ impl Control for ControlService {
         request: Request<asm::HeartbeatRequest>,
     ) -> Result<Response<Grant>, Status> {
         let heartbeat = request.into_inner();
-        let asm::HeartbeatRequest {
-            node: id,
-            store_id,
-            boot,
-            ..
-        } = heartbeat;
+        let process = Process::from(&heartbeat);
         self.as_leader(async |node, term| {
-            let granted = node.leader.with_leases(term, |leases, now, catalog| {
-                leases.heartbeat(now, catalog, heartbeat)
+            let (granted, cloned) = node.leader.with_leases(term, |leases, now, catalog| {
+                let granted = leases.heartbeat(now, catalog, heartbeat);
+                (granted, leases.runs.is_clone(process.node, process.run))
             })?;
             node.leader.news.notify_one();
             node.consensus.confirm(term).await?;
+            let stamps = node.disks.stamps();
             let catalog = node.consensus.catalog();
-            Ok(grant(
-                granted,
-                !catalog.recognizes(id, store_id, boot),
-                &catalog,
-            ))
+            let removed = catalog.has_retired(process.node);
+            // A node with a higher id than any here is of a cluster that was rebuilt from this one.
+            let disowned =
+                catalog.nodes.contains_key(&process.node) && !catalog.recognizes(process);
+            Ok(Grant {
+                removed,
+                cloned,
+                stamps,
+                ..grant(granted, removed || cloned || disowned, &catalog)
+            })
         })
         .await
+    }
+
+    async fn hand_over(
+        &self,
+        request: Request<asm::HandOverRequest>,
+    ) -> Result<Response<Outcome>, Status> {
+        self.as_leader(async |node, term| {
+            members::hand_over(node, term, request.into_inner()).await
+        })
+        .await
+    }
+
+    type BackupStream = members::Backup;
+
+    async fn backup(
+        &self,
+        _: Request<asm::question::Nothing>,
+    ) -> Result<Response<members::Backup>, Status> {
+        self.as_leader(async |node, term| members::backup(node, term).await)
+            .await
+    }
+}
+
+/// Audits a copy of the catalog, in steps, so that a large group holds up nothing else.
+async fn audit(node: &Node, group: &str) -> Option<asm::AuditReport> {
+    let catalog = node.consensus.catalog().clone();
+    let mut auditor = catalog.auditor(catalog.group_named(group).ok()?.id);
+    loop {
+        if let Some(report) = auditor.step() {
+            return Some(report);
+        }
+        tokio::task::yield_now().await;
     }
 }
 
@@ -204,10 +244,12 @@ fn answer(about: &About, leases: &Leases, catalog: &Catalog, node: &Node, term: 
     }
     if let Some(report) = &mut answer.cluster {
         (report.leader, report.term) = (node.identity.node, term);
+        report.operations = node.rebalancer.operations(term, catalog);
         for unheard in report.nodes.iter_mut().filter(|it| it.address.is_empty()) {
-            unheard.address = node.peers.get(&unheard.id).cloned().unwrap_or_default();
+            unheard.address = node.links.configured(&unheard.name).unwrap_or_default();
         }
         for usage in &mut report.disks {
+            usage.device = usage.disk.as_ref().and_then(|disk| leases.device(disk));
             usage.problem = usage
                 .disk
                 .as_ref()

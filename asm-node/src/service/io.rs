@@ -30,6 +30,8 @@ const QUEUED_REPLIES: usize = 8;
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a request waits for this node to apply what its client has seen.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(1);
+/// The same for a probe, which may come to a node that has only just joined.
+const PROBE_CATCH_UP: Duration = Duration::from_secs(10);
 /// How often a slow request looks at whether its disk has gone offline.
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 
@@ -46,6 +48,23 @@ impl DiskService {
             node,
             newest: Arc::default(),
         }
+    }
+
+    fn probe_reply(
+        &self,
+        path: &str,
+        outcome: Result<asm::ProbeReply, String>,
+    ) -> Response<asm::ProbeReply> {
+        Response::new(outcome.unwrap_or_else(|problem| {
+            let (path, node) = (names::quoted(path), &self.node.identity.name);
+            asm::ProbeReply {
+                failure: Some(failure(
+                    Code::Invalid,
+                    format!("{path} on node {node} {problem}"),
+                )),
+                ..Default::default()
+            }
+        }))
     }
 
     fn register(&self, hello: &StreamHello) {
@@ -188,26 +207,33 @@ impl Disks for DiskService {
         request: Request<asm::ProbeRequest>,
     ) -> Result<Response<asm::ProbeReply>, Status> {
         let request = request.into_inner();
-        let cluster_id = self.node.consensus.catalog().cluster_id;
-        Ok(Response::new(
-            match self.node.disks.probe(&request, cluster_id).await {
-                Ok((path, bytes)) => asm::ProbeReply {
-                    failure: None,
-                    path,
-                    bytes,
-                },
-                Err(problem) => {
-                    let message = format!(
-                        "{} on node {} {problem}",
-                        names::quoted(&request.path),
-                        self.node.identity.name
-                    );
-                    asm::ProbeReply {
-                        failure: Some(failure(Code::Invalid, message)),
-                        ..Default::default()
-                    }
-                }
-            },
-        ))
+        // A catalog that lags could take a new disk's header for a stranger's.
+        let mut applied = self.node.consensus.watch_applied();
+        let caught_up = applied.wait_for(|&applied| applied >= request.known_index);
+        if !timeout(PROBE_CATCH_UP, caught_up)
+            .await
+            .is_ok_and(|it| it.is_ok())
+        {
+            return Err(Status::unavailable("it lags behind the catalog"));
+        }
+        self.node.check_cluster(request.cluster_id)?;
+        let standing = |disk| self.node.consensus.catalog().standing_of(disk);
+        let outcome = self.node.disks.probe(&request, standing).await;
+        Ok(self.probe_reply(&request.path, outcome))
+    }
+
+    async fn grow(
+        &self,
+        request: Request<asm::GrowRequest>,
+    ) -> Result<Response<asm::ProbeReply>, Status> {
+        let asm::GrowRequest {
+            cluster_id,
+            disk,
+            bytes,
+        } = request.into_inner();
+        self.node.check_cluster(cluster_id)?;
+        let path = (self.node.consensus.catalog().disks.get(&disk)).map(|disk| disk.path.clone());
+        let outcome = self.node.disks.grow(disk, bytes).await;
+        Ok(self.probe_reply(&path.unwrap_or_default(), outcome))
     }
 }

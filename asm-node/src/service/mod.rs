@@ -3,6 +3,7 @@
 mod admit;
 mod control;
 mod io;
+mod members;
 
 pub use control::control_server;
 pub use io::DiskService;

@@ -8,10 +8,14 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, Seek, SeekFrom};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::num::NonZero;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use ashlar_proto::size;
 use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::{Mutex, RwLock};
@@ -30,8 +34,11 @@ pub struct FileDevice(Arc<Open>);
 
 struct Open {
     path: PathBuf,
-    bytes: u64,
-    _lock: File,
+    bytes: AtomicU64,
+    direct: bool,
+    lock: File,
+    /// Held while its length changes.
+    growing: Mutex<()>,
     urgent: File,
     bulk: File,
     /// Held exclusively to fill a hole, and shared to write.
@@ -83,25 +90,33 @@ impl FileDevice {
             // Fails if the device is mounted, or held by the kernel in any other way.
             options.custom_flags(rustix::fs::OFlags::EXCL.bits() as i32);
         }
-        let mut lock = options.open(path)?;
+        let lock = options.open(path).map_err(|error| match error.kind() {
+            io::ErrorKind::ResourceBusy => {
+                io::Error::new(error.kind(), "it is mounted, or already in use")
+            }
+            _ => error,
+        })?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => busy(),
             TryLockError::Error(error) => error,
         })?;
         if let Some(create) = create
-            && lock.seek(SeekFrom::End(0))? == 0
+            && length(&lock)? == 0
         {
-            allocate(&lock, create).inspect_err(|_| drop(lock.set_len(0)))?;
+            lengthen(&lock, 0, create)?;
             sync_ancestors(path)?;
         }
         lock.sync_all()?;
-        platform::drop_cache(&lock);
+        platform::drop_cache(&lock, None);
+        let (urgent, direct) = open_for_io(path)?;
         Ok(FileDevice(Arc::new(Open {
             path: path.canonicalize()?,
-            bytes: lock.seek(SeekFrom::End(0))?,
-            urgent: open_for_io(path)?,
-            bulk: open_for_io(path)?,
-            _lock: lock,
+            bytes: length(&lock)?.into(),
+            direct,
+            urgent,
+            bulk: open_for_io(path)?.0,
+            lock,
+            growing: Mutex::default(),
             filling: RwLock::default(),
             filled: Mutex::default(),
             spare_buffers: Mutex::default(),
@@ -109,14 +124,24 @@ impl FileDevice {
     }
 }
 
-fn allocate(file: &File, create: Create) -> io::Result<()> {
-    if !create.sparse {
-        platform::reserve(file, create.bytes)?;
-    }
-    file.set_len(create.bytes)
+/// Unlike the file's metadata, this knows the size of a block device.
+fn length(mut file: &File) -> io::Result<u64> {
+    file.seek(SeekFrom::End(0))
 }
 
-fn open_for_io(path: &Path) -> io::Result<File> {
+/// Takes a file from the length `old` to a greater one, or leaves it as it was.
+fn lengthen(file: &File, old: u64, new: Create) -> io::Result<()> {
+    let reserved = match new.sparse {
+        true => Ok(()),
+        false => platform::reserve(file, old, new.bytes - old),
+    };
+    reserved
+        .and_then(|()| file.set_len(new.bytes))
+        .inspect_err(|_| drop(file.set_len(old)))
+}
+
+/// Also returns whether the descriptor is for direct I/O.
+fn open_for_io(path: &Path) -> io::Result<(File, bool)> {
     let open = |flags| {
         OpenOptions::new()
             .read(true)
@@ -127,10 +152,12 @@ fn open_for_io(path: &Path) -> io::Result<File> {
     let direct = open(platform::DIRECT).and_then(|file| {
         // A read of a hole proves nothing about alignment, so the file system is asked too.
         file.read_at(Aligned::new(ALIGNMENT).bytes(), ALIGNMENT as u64)?;
-        platform::check_direct_alignment(&file)?;
-        Ok(file)
+        if file.metadata()?.is_file() {
+            platform::check_direct_alignment(&file)?;
+        }
+        Ok((file, platform::DIRECT != 0))
     });
-    direct.or_else(|_| open(0))
+    direct.or_else(|_| Ok((open(0)?, false)))
 }
 
 impl Open {
@@ -139,6 +166,43 @@ impl Open {
             Queue::Urgent => &self.urgent,
             Queue::Bulk => &self.bulk,
         }
+    }
+
+    fn grow(&self, bytes: u64) -> io::Result<()> {
+        let _alone = self.growing.lock();
+        let old = length(&self.lock)?;
+        if old < bytes {
+            if !self.lock.metadata()?.is_file() {
+                let old = size::format(old);
+                return Err(io::Error::other(format!(
+                    "it is a block device of only {old}"
+                )));
+            }
+            lengthen(
+                &self.lock,
+                old,
+                Create {
+                    bytes,
+                    sparse: false,
+                },
+            )?;
+        }
+        self.lock.sync_all()?;
+        self.bytes.store(old.max(bytes), Relaxed);
+        Ok(())
+    }
+
+    fn examine(&self) -> io::Result<u64> {
+        let metadata = self.lock.metadata()?;
+        if metadata.is_file() && metadata.nlink() == 0 {
+            let (process, descriptor) = (std::process::id(), self.lock.as_raw_fd());
+            let message = format!(
+                "it was deleted; while this node runs, copying /proc/{process}/fd/{descriptor} to that path brings it back"
+            );
+            return Err(io::Error::new(io::ErrorKind::NotFound, message));
+        }
+        platform::drop_cache(&self.lock, NonZero::new(1 << 20));
+        length(&self.lock)
     }
 
     /// Makes writes that are sorted by offset, joining those that adjoin.
@@ -187,7 +251,9 @@ impl Open {
     /// doubles its cost. This pays that once for all the small writes that follow.
     /// Only bytes that are zero already are written, so it can lose nothing.
     fn fill_hole(&self, offset: u64) -> io::Result<()> {
-        let end = offset.next_multiple_of(CHUNK_BYTES as u64).min(self.bytes);
+        let end = offset
+            .next_multiple_of(CHUNK_BYTES as u64)
+            .min(self.bytes.load(Relaxed));
         let Some(hole) = platform::next_hole(&self.urgent, offset)
             .filter(|&hole| hole < end && hole % ALIGNMENT as u64 == 0)
         else {
@@ -213,7 +279,21 @@ impl Device for FileDevice {
     }
 
     fn bytes(&self) -> u64 {
-        self.0.bytes
+        self.0.bytes.load(Relaxed)
+    }
+
+    fn is_direct(&self) -> bool {
+        self.0.direct
+    }
+
+    async fn grow(&self, bytes: u64) -> io::Result<()> {
+        let open = self.0.clone();
+        blocking(move || open.grow(bytes)).await
+    }
+
+    async fn examine(&self) -> io::Result<u64> {
+        let open = self.0.clone();
+        blocking(move || open.examine()).await
     }
 
     async fn read(&self, offset: u64, length: usize) -> io::Result<Bytes> {
@@ -261,7 +341,7 @@ impl Device for FileDevice {
 
 #[cfg(target_os = "linux")]
 mod platform {
-    use std::{fs::File, io};
+    use std::{fs::File, io, num::NonZero};
 
     use rustix::fs::{Advice, AtFlags, FallocateFlags, OFlags, SeekFrom, StatxFlags};
 
@@ -277,16 +357,16 @@ mod platform {
         }
     }
 
-    pub fn reserve(file: &File, bytes: u64) -> io::Result<()> {
-        match rustix::fs::fallocate(file, FallocateFlags::empty(), 0, bytes) {
+    pub fn reserve(file: &File, offset: u64, bytes: u64) -> io::Result<()> {
+        match rustix::fs::fallocate(file, FallocateFlags::empty(), offset, bytes) {
             Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
             other => Ok(other?),
         }
     }
 
     /// After a failed sync, the cache may hold clean pages that the disk lacks.
-    pub fn drop_cache(file: &File) {
-        let _ = rustix::fs::fadvise(file, 0, None, Advice::DontNeed);
+    pub fn drop_cache(file: &File, first_bytes: Option<NonZero<u64>>) {
+        let _ = rustix::fs::fadvise(file, 0, first_bytes, Advice::DontNeed);
     }
 
     pub fn next_hole(file: &File, offset: u64) -> Option<u64> {
@@ -296,7 +376,7 @@ mod platform {
 
 #[cfg(not(target_os = "linux"))]
 mod platform {
-    use std::{fs::File, io};
+    use std::{fs::File, io, num::NonZero};
 
     pub const DIRECT: i32 = 0;
 
@@ -304,11 +384,11 @@ mod platform {
         Ok(())
     }
 
-    pub fn reserve(_: &File, _: u64) -> io::Result<()> {
+    pub fn reserve(_: &File, _: u64, _: u64) -> io::Result<()> {
         Ok(())
     }
 
-    pub fn drop_cache(_: &File) {}
+    pub fn drop_cache(_: &File, _: Option<NonZero<u64>>) {}
 
     pub fn next_hole(_: &File, _: u64) -> Option<u64> {
         None

@@ -155,6 +155,21 @@ impl MemoryStorage {
         self.with_disk(path, |disk| disk.write(offset, data));
     }
 
+    /// Puts a blank disk at `path`, in place of any that is there.
+    pub fn insert_disk(&self, path: &Path, bytes: u64) {
+        self.0
+            .lock()
+            .disks
+            .insert(path.to_owned(), Disk::new(bytes));
+    }
+
+    /// Puts a copy of a disk at `to`, in place of any that is there.
+    pub fn copy_disk(&self, from: &Path, to: &Path) {
+        if let Some(copy) = self.with_disk(from, |disk| disk.copy()) {
+            self.0.lock().disks.insert(to.to_owned(), copy);
+        }
+    }
+
     /// Empties a Raft store.
     pub fn wipe_store(&self, dir: &Path) {
         self.0.lock().stores.remove(dir);
@@ -164,12 +179,11 @@ impl MemoryStorage {
         self.0.lock().disks.get_mut(path).map(work)
     }
 
-    fn handle(&self, machine: &Machine, path: &Path, lock: Arc<()>, bytes: u64) -> Arc<Handle> {
+    fn handle(&self, machine: &Machine, path: &Path, lock: Arc<()>) -> Arc<Handle> {
         Arc::new(Handle {
             storage: self.clone(),
             power_cuts: machine.power_cuts,
             path: path.to_owned(),
-            bytes,
             _lock: lock,
         })
     }
@@ -183,7 +197,7 @@ impl Storage for MemoryStorage {
         let lock = lock(&mut store.holder)?;
         store.sync();
         let records = store.records.clone();
-        Ok((self.handle(&machine, dir, lock, 0), records))
+        Ok((self.handle(&machine, dir, lock), records))
     }
 
     async fn open_device(
@@ -202,8 +216,7 @@ impl Storage for MemoryStorage {
         let lock = lock(&mut disk.holder)?;
         disk.check(0, 0)?;
         disk.sync_all();
-        let bytes = disk.bytes;
-        Ok(self.handle(&machine, path, lock, bytes))
+        Ok(self.handle(&machine, path, lock))
     }
 }
 
@@ -212,7 +225,6 @@ struct Handle {
     storage: MemoryStorage,
     power_cuts: u64,
     path: PathBuf,
-    bytes: u64,
     _lock: Arc<()>,
 }
 
@@ -273,7 +285,25 @@ impl Device for Handle {
     }
 
     fn bytes(&self) -> u64 {
-        self.bytes
+        self.storage
+            .with_disk(&self.path, |disk| disk.bytes)
+            .unwrap_or(0)
+    }
+
+    fn is_direct(&self) -> bool {
+        true
+    }
+
+    async fn grow(&self, bytes: u64) -> io::Result<()> {
+        self.unless_hung().await?;
+        self.disk(|disk| {
+            disk.check(0, 0)
+                .map(|()| disk.bytes = disk.bytes.max(bytes))
+        })
+    }
+
+    async fn examine(&self) -> io::Result<u64> {
+        self.disk(|disk| Ok(disk.bytes))
     }
 
     async fn read(&self, offset: u64, length: usize) -> io::Result<Bytes> {

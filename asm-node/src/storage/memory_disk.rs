@@ -53,6 +53,14 @@ impl Disk {
         }
     }
 
+    /// The same contents on a medium with no faults, which nobody has open.
+    pub fn copy(&self) -> Disk {
+        Disk {
+            pages: self.pages.clone(),
+            ..Disk::new(self.bytes)
+        }
+    }
+
     pub fn read(&self, offset: u64, length: usize) -> Vec<u8> {
         let mut data = vec![0; length];
         for (page, within, part) in pages(offset, length) {

@@ -62,7 +62,18 @@ pub trait Device: Send + Sync + 'static {
     /// Its path, with links resolved.
     fn path(&self) -> &Path;
 
+    /// Its size when it was opened, or last grown.
     fn bytes(&self) -> u64;
+
+    /// Whether its I/O bypasses the page cache.
+    fn is_direct(&self) -> bool;
+
+    /// Durably lengthens a file to at least `bytes`. A block device must have that many already.
+    async fn grow(&self, bytes: u64) -> io::Result<()>;
+
+    /// Returns its size now, and makes the next reads of its first megabyte come from the medium.
+    /// Fails with [`io::ErrorKind::NotFound`] if its file has been deleted.
+    async fn examine(&self) -> io::Result<u64>;
 
     async fn read(&self, offset: u64, length: usize) -> io::Result<Bytes>;
 

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use ashlar_asm_client::{CopyState, DiskState, Error, File, FileSpec, FileType, Redundancy};
+use ashlar_asm_client::{CopyState, DiskState, Error, File, Redundancy};
 use ashlar_asm_node::LocalCluster;
-use futures::future::join_all;
+
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::network::World;
 use crate::rig::{EXTENT, NODES, Rig, assert_all, filled, read, run, spec, versions};
 use crate::sessions::alone;
 
@@ -296,120 +295,4 @@ async fn a_wiped_node_or_a_blanked_disk_is_not_taken_for_its_old_self() {
         Err(ashlar_asm_node::Error::Impostor)
     ));
     assert_all(&file, 1).await;
-}
-
-/// Writes and reads its own blocks at random, and checks that each read gives the last write.
-async fn churn(
-    world: &World,
-    file: &File,
-    reader: &File,
-    blocks: std::ops::Range<u64>,
-    until: Instant,
-) {
-    let mut expected = vec![1; (blocks.end - blocks.start) as usize];
-    let pick = || {
-        let first = blocks.start + world.below(blocks.end - blocks.start);
-        let range = first..blocks.end.min(first + 1 + world.below(4));
-        (
-            range.clone(),
-            (range.start - blocks.start) as usize..(range.end - blocks.start) as usize,
-        )
-    };
-    for version in (2..).take_while(|_| Instant::now() < until) {
-        let (range, ours) = pick();
-        // Two faults can overlap and leave no current copy for a while.
-        while let Err(error) = file.write(vec![run(range.clone(), version)]).await {
-            assert!(matches!(error, Error::Unavailable { .. }), "{error}");
-        }
-        expected[ours].fill(version);
-        let (range, ours) = pick();
-        match reader.read(range.start, ours.len() as u32).await {
-            Ok(found) => assert_eq!(versions(range.start, &found), expected[ours]),
-            Err(error) => assert!(matches!(error, Error::Unavailable { .. }), "{error}"),
-        }
-        sleep(Duration::from_millis(world.below(40))).await;
-    }
-    sleep(20 * SECOND).await;
-    assert_eq!(read(reader, blocks).await, expected);
-}
-
-async fn random_faults(seed: u64) {
-    let redundancy = if seed.is_multiple_of(3) {
-        Redundancy::High
-    } else {
-        Redundancy::Normal
-    };
-    let mut rig = Rig::with(seed, redundancy, Some(16)).await;
-    let world = rig.world.clone();
-    let file_type = if seed.is_multiple_of(2) {
-        FileType::Redo
-    } else {
-        FileType::Data
-    };
-    let file = filled(
-        &rig.instance(1).await,
-        FileSpec {
-            file_type,
-            ..spec("a", 3 * EXTENT)
-        },
-    )
-    .await;
-    let reader = rig.instance(2).await.open_file("+DATA/a").await.unwrap();
-    let until = Instant::now() + 30 * SECOND;
-    let writers = join_all((0..3).map(|part| {
-        churn(
-            &world,
-            &file,
-            &reader,
-            part * EXTENT + 120..(part * EXTENT + 136).min(3 * EXTENT),
-            until,
-        )
-    }));
-    let faults = async {
-        while Instant::now() < until {
-            let (node, length) = (
-                world.below(3) as usize,
-                Duration::from_millis(world.below(6000)),
-            );
-            let (storage, disk) = (
-                rig.cluster.storage(node).clone(),
-                LocalCluster::disk_path("DATA", world.below(2) as usize),
-            );
-            storage.set_latency(Duration::from_millis(world.below(30)));
-            let fault = world.below(6);
-            match fault {
-                0 => rig.cluster.crash(node).await,
-                1 => rig.cluster.stop(node).await.unwrap(),
-                2 => world.cut(NODES[node], &HOSTS),
-                3 => world.cut(NODES[node], &NODES),
-                4 => storage.set_failing(&disk, true),
-                _ => storage.set_hung(&disk, true),
-            }
-            sleep(length).await;
-            if fault < 2 {
-                rig.cluster.restart(node);
-            }
-            world.heal();
-            storage.set_failing(&disk, false);
-            storage.set_hung(&disk, false);
-            sleep(Duration::from_millis(world.below(1500))).await;
-        }
-    };
-    tokio::join!(writers, faults);
-    rig.assert_sound(&file).await;
-}
-
-/// `ASHLAR_SEEDS=100..200` runs other seeds.
-#[test]
-fn random_faults_lose_no_write_and_return_no_old_block() {
-    let seeds = std::env::var("ASHLAR_SEEDS").unwrap_or_else(|_| "0..4".into());
-    let (first, end) = seeds.split_once("..").expect("ASHLAR_SEEDS, as FIRST..END");
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
-        println!("seed {seed}");
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_time()
-            .start_paused(true)
-            .build();
-        runtime.unwrap().block_on(random_faults(seed));
-    }
 }

@@ -105,7 +105,7 @@ impl EnvSource for World {
     }
 
     fn wall(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + self.now()
+        SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000) + self.now()
     }
 
     /// SplitMix64.

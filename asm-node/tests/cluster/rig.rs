@@ -3,13 +3,15 @@
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use ashlar_asm_client::{
-    Block, CopyPlace, Error, File, FileSpec, FileType, InstanceIdentity, Redundancy, Run, Session,
-    SessionOptions, TRAILER_LEN,
+    Block, ClusterStatus, CopyPlace, DiskSpec, Error, File, FileSpec, FileType, GroupSettings,
+    InstanceIdentity, Redundancy, Run, Session, SessionOptions, TRAILER_LEN,
 };
 use ashlar_asm_node::LocalCluster;
 use bytes::BytesMut;
+use tokio::time::{Instant, sleep};
 
 use crate::network::World;
 
@@ -59,6 +61,41 @@ impl Rig {
         self.try_instance(&format!("db{number}"), number)
             .await
             .unwrap()
+    }
+
+    pub async fn status(&self) -> ClusterStatus {
+        self.cluster.admin().status().await.unwrap()
+    }
+
+    pub async fn await_status(&self, holds: impl Fn(&ClusterStatus) -> bool) -> ClusterStatus {
+        let (admin, began) = (self.cluster.admin(), Instant::now());
+        loop {
+            let status = admin.status().await.unwrap();
+            if holds(&status) {
+                return status;
+            }
+            assert!(began.elapsed() < Duration::from_secs(120), "{status:#?}");
+            sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    pub async fn add_node(&mut self) -> usize {
+        let name = node_name(self.cluster.addresses().len());
+        self.cluster
+            .add_node(self.world.host(&name), format!("{name}:1"))
+            .await
+    }
+
+    pub async fn set_power(&self, power: u32) {
+        let settings = GroupSettings {
+            power: Some(power),
+            ..GroupSettings::default()
+        };
+        self.cluster
+            .admin()
+            .set_group("DATA", settings)
+            .await
+            .unwrap();
     }
 
     pub async fn leader(&self) -> usize {
@@ -138,8 +175,41 @@ impl Copy {
     }
 }
 
+pub fn node_name(node: usize) -> String {
+    format!("asm{}", node + 1)
+}
+
 fn node_number(name: &str) -> usize {
-    NODES.iter().position(|&node| node == name).unwrap()
+    name.trim_start_matches("asm").parse::<usize>().unwrap() - 1
+}
+
+#[track_caller]
+pub fn assert_refused<T: std::fmt::Debug>(result: Result<T, Error>, words: &str) {
+    let error = result.unwrap_err().to_string();
+    assert!(error.contains(words), "no {words:?} in: {error}");
+}
+
+/// Runs a test for four seeds, or for those in `ASHLAR_SEEDS=100..200`.
+pub fn for_seeds(test: impl AsyncFn(u64)) {
+    let seeds = std::env::var("ASHLAR_SEEDS").unwrap_or_else(|_| "0..4".into());
+    let (first, end) = seeds.split_once("..").expect("ASHLAR_SEEDS, as FIRST..END");
+    for seed in first.parse().unwrap()..end.parse().unwrap() {
+        println!("seed {seed}");
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .start_paused(true)
+            .build();
+        runtime.unwrap().block_on(test(seed));
+    }
+}
+
+pub fn new_disk(node: usize, path: &str, megabytes: u64) -> DiskSpec {
+    DiskSpec {
+        node: node_name(node),
+        path: path.into(),
+        bytes: Some(megabytes << 20),
+        ..DiskSpec::default()
+    }
 }
 
 pub fn spec(alias: &str, blocks: u64) -> FileSpec {

@@ -182,6 +182,32 @@ async fn disks_are_known_by_header_across_restarts() {
             disks[0].path.ends_with("/b") && disks[1].path.ends_with("/a"),
             "{disks:#?}"
         );
+
+        admin
+            .resize_disk("DATA", &disks[0].name, Some(12 << 20))
+            .await
+            .unwrap();
+        assert_eq!(fs::metadata(path("b")).unwrap().len(), 12 << 20);
+        // A file that is deleted under its node goes offline, and can be rescued as the problem says.
+        fs::remove_file(path("b")).unwrap();
+        await_problems(
+            &admin,
+            |problems| matches!(problems, [only] if only.contains("was deleted")),
+        )
+        .await;
+        if cfg!(target_os = "linux") {
+            let problem = admin
+                .status()
+                .await
+                .unwrap()
+                .disks
+                .remove(0)
+                .problem
+                .unwrap();
+            let source = problem.split(' ').find(|word| word.starts_with("/proc/"));
+            fs::copy(source.unwrap(), path("b")).unwrap();
+            await_problems(&admin, <[String]>::is_empty).await;
+        }
     })
     .await;
 

@@ -209,6 +209,7 @@ async fn create_group(folder: &Folder, disk_size: Option<u64>) -> Result<()> {
             path: path.to_string_lossy().into_owned(),
             bytes: Some(disk_size.unwrap_or(DEFAULT_DISK_BYTES)),
             sparse: true,
+            force: false,
             name: None,
             // A lone node mirrors between its own disks.
             failure_group: (nodes.len() == 1).then(|| format!("{}_{number}", node.name)),

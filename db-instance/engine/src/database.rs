@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use ashlar_asm_client::{InstanceIdentity, Session, SessionOptions};
+use ashlar_asm_client::{Admin, InstanceIdentity, Session, SessionOptions};
 use ashlar_proto::interconnect::Party;
 use ashlar_proto::{Env, Transport};
 use tokio::time::{Instant, sleep, timeout};
@@ -93,6 +93,7 @@ impl Database {
             },
         )
         .await?;
+        session.prefer_reads_from(&options.preferred_read_failure_groups);
 
         let run = Run::default();
         run.tracker.spawn(tie(run.life.clone(), session.clone()));
@@ -145,6 +146,11 @@ impl Database {
 
     pub fn instance(&self) -> u32 {
         self.0.options.instance
+    }
+
+    /// The cluster's storage, to be looked at.
+    pub fn storage(&self) -> Admin {
+        self.0.session.admin()
     }
 
     /// Changes whenever any instance is granted or releases an exclusive table lock. If it is

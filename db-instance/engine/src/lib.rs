@@ -53,3 +53,8 @@ pub use space::{
 };
 pub use transaction::{Isolation, Savepoint, Transaction};
 pub use txn::{LockMode, RollbackSegmentInfo};
+
+/// What [`Database::storage`] reports.
+pub mod storage {
+    pub use ashlar_asm_client::{Admin, ClusterStatus, DiskState, Entry, FileInfo};
+}

@@ -37,6 +37,8 @@ pub struct Options {
     pub undo_retention: Duration,
     /// The disk group for new files.
     pub group: String,
+    /// The failure groups to read from where they have a copy, the first for choice.
+    pub preferred_read_failure_groups: Vec<String>,
     /// Used only when the database is created.
     pub block_size: u32,
     /// Used only for redo logs that the thread does not have yet.
@@ -59,6 +61,7 @@ impl Options {
             transactions_per_rollback_segment: 5,
             undo_retention: Duration::from_secs(900),
             group: "DATA".to_owned(),
+            preferred_read_failure_groups: Vec::new(),
             block_size: 8192,
             log_bytes: 64 << 20,
             log_groups: 4,

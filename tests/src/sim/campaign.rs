@@ -39,6 +39,8 @@ struct Run<'a> {
     /// The kinds of fault in this seed's mix.
     kinds: Vec<usize>,
     is_fast: bool,
+    /// Whether a disk is dropped or added back just before each fault.
+    reshapes: bool,
     stalls: &'a RefCell<Vec<(String, Duration)>>,
 }
 
@@ -75,6 +77,7 @@ pub fn run_seed(seed: u64) -> Result<Report> {
                 .filter(|&kind| kind < 2 || random.below(3) == 0)
                 .collect(),
             is_fast: latency_ms.max(disk_ms) == 1,
+            reshapes: random.below(4) == 0,
             stalls: &measured,
         };
         let episodes = async {
@@ -133,6 +136,9 @@ impl Run<'_> {
         let (cluster, random) = (self.cluster, self.random);
         self.sleep_within((0, 400)).await;
         let leader = cluster.leader().await?;
+        if self.reshapes {
+            cluster.drop_or_restore_disk(random).await?;
+        }
         let began = self.strike(fault).await?;
         // Some outages end before any lease does, some as recovery begins, and some long after. A
         // few outlast the time for which I/O is retried.
@@ -164,6 +170,7 @@ impl Run<'_> {
         faults::end_all(cluster).await;
         let healed = async {
             self.load.progress(PATIENCE).await?;
+            cluster.await_rebalance().await?;
             cluster.await_healthy().await
         };
         healed

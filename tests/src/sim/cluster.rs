@@ -3,7 +3,7 @@
 use std::{rc::Rc, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use ashlar_asm_client::{Admin, ClusterStatus, DiskSpec, GroupSpec, Redundancy};
+use ashlar_asm_client::{Admin, ClusterStatus, DiskSpec, GroupSettings, GroupSpec, Redundancy};
 use ashlar_asm_node::MemoryStorage;
 use ashlar_proto::{Transport, network::Connection};
 use tokio::time::{sleep, timeout};
@@ -13,7 +13,7 @@ use super::{
     SQL_PORT,
     hosts::{Host, Hosts, Order},
 };
-use crate::{GROUP, Instances};
+use crate::{GROUP, Instances, Random};
 
 pub const DATABASE: &str = "ashlar";
 pub const USER: &str = "system";
@@ -29,6 +29,16 @@ pub struct Cluster {
     transport: Transport,
 }
 
+/// Each node has two, and they are counted across the nodes.
+fn disk(number: usize, bytes: Option<u64>) -> DiskSpec {
+    DiskSpec {
+        node: Host::Node(number / 2).to_string(),
+        path: format!("/disks/{}", number % 2),
+        bytes,
+        ..DiskSpec::default()
+    }
+}
+
 impl Cluster {
     pub(super) fn new(hosts: Rc<Hosts>) -> Cluster {
         Cluster {
@@ -42,12 +52,7 @@ impl Cluster {
         self.order(Order::Start, &self.hosts()[..nodes]).await;
         let all_up = |status: &ClusterStatus| status.nodes.len() == nodes && status.healthy();
         self.await_status("the nodes to start", all_up).await?;
-        let disk = |number: usize| DiskSpec {
-            node: Host::Node(number / 2).to_string(),
-            path: format!("/disks/{}", number % 2),
-            bytes: Some(disk_bytes),
-            ..DiskSpec::default()
-        };
+        let disk = |number| disk(number, Some(disk_bytes));
         let group = GroupSpec {
             name: GROUP.to_owned(),
             redundancy: Redundancy::Normal,
@@ -220,6 +225,38 @@ impl Cluster {
     /// The node that leads Raft.
     pub async fn leader(&self) -> Result<Host> {
         Host::named(&self.admin()?.status().await?.leader).context("the leader has no known name")
+    }
+
+    /// Starts a slow rebalance: adds back the disk that has been dropped, or else drops one.
+    pub async fn drop_or_restore_disk(&self, random: &Random) -> Result<()> {
+        let admin = self.admin()?;
+        let slowly = GroupSettings {
+            power: Some(1),
+            ..GroupSettings::default()
+        };
+        admin.set_group(GROUP, slowly).await?;
+        let disks = admin.status().await?.disks;
+        let is_missing = |spec: &DiskSpec| {
+            disks
+                .iter()
+                .all(|it| (&it.node, &it.path) != (&spec.node, &spec.path))
+        };
+        let mut all = (0..2 * self.nodes().len()).map(|number| disk(number, None));
+        Ok(match all.find(is_missing) {
+            Some(missing) => admin.add_disks(GROUP, &[missing]).await,
+            None => {
+                admin
+                    .drop_disks(GROUP, &[&disks[random.index(disks.len())].name])
+                    .await
+            }
+        }?)
+    }
+
+    pub async fn await_rebalance(&self) -> Result<()> {
+        self.await_status("the end of the rebalance", |status| {
+            status.operations.is_empty()
+        })
+        .await
     }
 
     /// Waits until every node is up and every copy current, and audits the group.

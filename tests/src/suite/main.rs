@@ -1,10 +1,13 @@
 //! The suites that need outside programs, an optimized build or a long time.
 
 mod big_table;
+mod block_devices;
+mod catalog;
 mod clients;
 mod pgbench;
 mod postgres;
 mod power_cut;
+mod reshape;
 mod simulate;
 mod stalls;
 mod throughput;
@@ -16,7 +19,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use ashlar_tests::dev::Dev;
+use ashlar_tests::dev::{Dev, succeeded};
 use clap::Parser;
 
 /// Runs one of Ashlar's long suites. docs/testing.md describes them.
@@ -48,6 +51,12 @@ enum Suite {
     PowerCut(power_cut::Arguments),
     /// Kills and pauses each kind of server under load, and measures the stall
     Stalls(stalls::Arguments),
+    /// Adds, grows and drops loop devices as disks; needs root
+    BlockDevices,
+    /// Swaps a node for a new one under pgbench, and kills the leader in mid-rebalance
+    Reshape(reshape::Arguments),
+    /// The catalog alone, with 1,000 disks and 10 million extents
+    Catalog(catalog::Arguments),
 }
 
 fn main() -> Result<()> {
@@ -61,6 +70,9 @@ fn main() -> Result<()> {
         Suite::Simulate(arguments) => simulate::run(&arguments),
         Suite::PowerCut(arguments) => power_cut::run(&admin, &arguments),
         Suite::Stalls(arguments) => stalls::run(&admin, &arguments),
+        Suite::BlockDevices => block_devices::run(&admin),
+        Suite::Reshape(arguments) => reshape::run(&admin, &arguments),
+        Suite::Catalog(arguments) => catalog::run(&arguments),
     }
 }
 
@@ -74,6 +86,21 @@ fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
         .enable_all()
         .build()?
         .block_on(work)
+}
+
+/// What `cluster-admin` prints for a command that must succeed. No argument has a space in it.
+fn administer(dev: &Dev, command: &str) -> Result<String> {
+    let arguments: Vec<&str> = command.split(' ').collect();
+    succeeded(dev.admin(&arguments)?).with_context(|| format!("cluster-admin {command}"))
+}
+
+/// What one of the system's tools for disks prints. It must succeed.
+fn execute(command: &mut Command) -> Result<String> {
+    let program = command.get_program().display().to_string();
+    let output = command
+        .output()
+        .with_context(|| format!("cannot run {program}; install e2fsprogs and mount"))?;
+    succeeded(output).context(program)
 }
 
 /// Runs one of PostgreSQL's programs to its end.

@@ -2,7 +2,7 @@
 
 use std::process::{Child, Command, Stdio};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use ashlar_tests::dev::succeeded;
 
 use crate::{missing, output};
@@ -80,6 +80,20 @@ impl Run {
             "pgbench says:\n{text}"
         );
         Ok(report)
+    }
+
+    /// Fails if the run has ended already.
+    pub fn check_running(&mut self) -> Result<()> {
+        if self.0.try_wait()?.is_none() {
+            return Ok(());
+        }
+        let errors = self
+            .0
+            .stderr
+            .take()
+            .map(std::io::read_to_string)
+            .transpose()?;
+        bail!("pgbench has ended:\n{}", errors.unwrap_or_default())
     }
 
     /// Ends a run early. No client may have failed so far.

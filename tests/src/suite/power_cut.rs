@@ -14,12 +14,12 @@ use anyhow::{Context, Result, ensure};
 use ashlar_asm_client::{FileSpec, FileType};
 use ashlar_tests::{
     GROUP, Instances, Random,
-    dev::{Dev, PATIENCE, succeeded, wait_for},
+    dev::{Dev, PATIENCE, wait_for},
     workload::Load,
 };
 use tempfile::TempDir;
 
-use crate::block_on;
+use crate::{block_on, execute};
 
 const IMAGE_BYTES: u64 = 8 << 30;
 /// Enough to need new blocks in the Raft store, which only a real sync makes reachable.
@@ -36,14 +36,6 @@ pub struct Arguments {
 
 /// A loop-mounted image in a temporary folder.
 struct FileSystem(TempDir);
-
-fn execute(command: &mut Command) -> Result<()> {
-    let program = command.get_program().display().to_string();
-    let output = command
-        .output()
-        .with_context(|| format!("cannot run {program}; install e2fsprogs and mount"))?;
-    succeeded(output).map(drop).context(program)
-}
 
 impl FileSystem {
     fn create() -> Result<FileSystem> {
@@ -73,12 +65,15 @@ impl FileSystem {
                 .args(["-o", "loop"])
                 .args([self.image(), self.root()]),
         )
+        .map(drop)
     }
 
     /// Waits for killed processes to let go of it.
     fn unmount(&self) -> Result<()> {
         wait_for("the image to unmount", || {
-            Ok(execute(Command::new("umount").arg(self.root())).ok())
+            Ok(execute(Command::new("umount").arg(self.root()))
+                .ok()
+                .map(drop))
         })
     }
 

@@ -82,8 +82,14 @@ impl Files {
             && self.verify(session, old).await?
         {
             settle(old, Fate::Unknown);
-            session.delete_file(&name(old)).await?;
-            settle(old, Fate::Undone);
+            match session.delete_file(&name(old)).await {
+                // An earlier session had it open, and has yet to run out.
+                Err(Error::InUse { .. }) => {}
+                deleted => {
+                    deleted?;
+                    settle(old, Fate::Undone);
+                }
+            }
         }
         Ok(())
     }

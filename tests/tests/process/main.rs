@@ -3,6 +3,8 @@
 mod admin;
 mod bad_input;
 mod faults;
+mod files;
+mod operations;
 
 use std::process::Output;
 

@@ -27,6 +27,7 @@ use crate::ids::BlockAddress;
 use crate::redo::checkpoint::Checkpoint;
 use crate::redo::double_write::{self, DoubleWrite, Image};
 use crate::redo::thread::{Sealed, Thread};
+use crate::redo::traces::Traces;
 use crate::redo::{LogPosition, LogReader};
 use crate::service::Service;
 
@@ -135,8 +136,11 @@ impl Recovery {
         let reports = reports.collect::<Result<Vec<_>>>()?;
 
         let _own_thread = self.own_thread.lock().await;
-        let threads = self.threads(view).await?;
+        let mut threads = self.threads(view).await?;
         let control = self.control_file(threads.is_empty()).await?;
+        if self.correct_old_records(view, &control, &threads).await? {
+            threads = self.threads(view).await?;
+        }
         let mut dead = self.seal(view, &control, &threads).await?;
         let mut survey = Survey::default();
         let mut sources = self.survey(view, &reports, &threads, &mut survey).await?;
@@ -281,27 +285,8 @@ impl Recovery {
                     continue;
                 }
                 Thread::Open { first_sequence } => {
-                    let opening = Checkpoint::first(
-                        generation,
-                        LogPosition::start_of(first_sequence),
-                        clock.now(),
-                    );
-                    let checkpoint = Checkpoint::recover(control, thread, generation)
-                        .await?
-                        .unwrap_or(opening);
-                    let end = LogReader::new(
-                        thread,
-                        self.files.logs(thread).await?,
-                        generation,
-                        checkpoint.position,
-                    )
-                    .seal()
-                    .await?;
-                    let sealed = Sealed {
-                        generation,
-                        checkpoint,
-                        end,
-                    };
+                    let start = LogPosition::start_of(first_sequence);
+                    let sealed = self.find_end(control, thread, generation, start).await?;
                     self.set_thread(view, thread, None, Thread::Sealed(sealed))
                         .await?;
                     sealed
@@ -312,6 +297,68 @@ impl Recovery {
             dead.insert(thread, sealed);
         }
         Ok(dead)
+    }
+
+    /// `start` is where the generation's redo begins, should it have written no checkpoint.
+    async fn find_end(
+        &self,
+        control: &File,
+        thread: u32,
+        generation: u32,
+        start: LogPosition,
+    ) -> Result<Sealed> {
+        let opening = Checkpoint::first(generation, start, self.service.txns.clock.now());
+        let checkpoint = Checkpoint::recover(control, thread, generation)
+            .await?
+            .unwrap_or(opening);
+        let logs = self.files.logs(thread).await?;
+        let end = LogReader::new(thread, logs, generation, checkpoint.position)
+            .seal()
+            .await?;
+        Ok(Sealed {
+            generation,
+            checkpoint,
+            end,
+        })
+    }
+
+    /// At a cold start, seals each thread whose blocks are of a later generation than Raft knows.
+    /// Gives whether there was one.
+    async fn correct_old_records(
+        &self,
+        view: &View,
+        control: &File,
+        threads: &[ThreadState],
+    ) -> Step<bool> {
+        let is_live = |state: &ThreadState| {
+            state
+                .owner
+                .is_some_and(|owner| view.member_with(owner.0).is_some())
+        };
+        if threads.iter().any(is_live) {
+            return Ok(false);
+        }
+        let mut corrected = false;
+        for &ThreadState {
+            thread, generation, ..
+        } in threads
+        {
+            let traces = Traces::find(&self.files, control, thread).await?;
+            if traces.highest > generation {
+                tracing::warn!(
+                    thread,
+                    "the catalog's record of a redo thread is out of date; going by its logs"
+                );
+                let sealed = Thread::Sealed(
+                    self.find_end(control, thread, traces.generation, traces.start)
+                        .await?,
+                );
+                // Each setting raises the generation by one, and none may be used twice.
+                while self.set_thread(view, thread, None, sealed).await? <= traces.highest {}
+                corrected = true;
+            }
+        }
+        Ok(corrected)
     }
 
     /// Fills in `survey`, and gives the survivors' redo for the noted blocks that nobody holds.

@@ -67,7 +67,7 @@ impl Checkpoint {
     }
 }
 
-fn first_block(thread: u32) -> u64 {
+pub(super) fn first_block(thread: u32) -> u64 {
     (2 * u64::from(thread)).saturating_sub(1)
 }
 

@@ -8,6 +8,7 @@ pub(crate) mod double_write;
 mod format;
 mod reader;
 pub(crate) mod thread;
+pub(crate) mod traces;
 mod writer;
 
 pub(crate) use format::{BlockChange, LOG_BLOCK, LogPosition, Record, RecordBuilder};

@@ -28,7 +28,7 @@ pub struct TablespaceSpec {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DataFileSpec {
-    /// The disk group. The instance's default, if `None`.
+    /// The disk group, as `DATA` or `DATA(template)`. The instance's default, if `None`.
     pub group: Option<String>,
     pub bytes: u64,
     pub autoextend: Option<Autoextend>,

@@ -1,5 +1,6 @@
 //! System views: rows computed from the dictionary and the engine when a statement first reads them.
 
+mod asm;
 mod oracle;
 mod postgres;
 
@@ -21,11 +22,16 @@ macro_rules! row {
 use row;
 
 /// What a view needs from the engine, beside the catalog.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 enum Depth {
     Catalog,
     Files,
+    /// Files, and every segment's extents.
     Extents,
+    /// The storage's groups, disks and sessions.
+    Cluster,
+    /// The cluster, and every ASM file and directory.
+    Names,
 }
 
 #[derive(Debug)]
@@ -64,6 +70,7 @@ struct Facts<'a> {
     files: Vec<DataFileInfo>,
     rollback_segments: Vec<RollbackSegmentInfo>,
     segments: Vec<SegmentFacts>,
+    storage: Option<asm::Storage>,
 }
 
 struct SegmentFacts {
@@ -87,6 +94,7 @@ impl View {
             None if name.starts_with("pg_") => within(postgres::CATALOG, name),
             None | Some(SYS) => match name.split_once('_') {
                 Some(("all" | "user", rest)) => within(oracle::VIEWS, &format!("dba_{rest}")),
+                Some(("v$asm", _)) => within(asm::VIEWS, name),
                 _ => within(oracle::VIEWS, name),
             },
             _ => None,
@@ -148,13 +156,17 @@ impl<'a> Facts<'a> {
             files: Vec::new(),
             rollback_segments: Vec::new(),
             segments: Vec::new(),
+            storage: None,
         };
-        if depth >= Depth::Files {
+        if matches!(depth, Depth::Cluster | Depth::Names) {
+            facts.storage = Some(asm::Storage::gather(database.storage(), depth).await?);
+        }
+        if matches!(depth, Depth::Files | Depth::Extents) {
             facts.tablespaces = database.tablespaces().await?;
             facts.files = database.data_files().await?;
             facts.rollback_segments = database.rollback_segments().await?;
         }
-        if depth >= Depth::Extents {
+        if depth == Depth::Extents {
             for mut segment in facts.listed_segments() {
                 match database.extents(segment.segment).await {
                     Ok(extents) => segment.extents = extents,

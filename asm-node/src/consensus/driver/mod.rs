@@ -4,37 +4,45 @@
 //! heartbeats. A message that promises something is held until that is durable. A failed write
 //! stops the node, and a leader whose store falls behind the others' hands over.
 
+mod members;
+mod snapshots;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ashlar_asm_client::internal::CATALOG_FORMAT;
-use ashlar_proto::asm::{Command, Outcome};
+use ashlar_proto::asm::Outcome;
 use futures::future::{BoxFuture, OptionFuture};
-use prost::Message as _;
-use raft::eraftpb::{Entry, EntryType, Message, MessageType};
+
+use raft::eraftpb::{Entry, Message, MessageType};
 use raft::{RawNode, SnapshotStatus, StateRole};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::{Consensus, Event, Log, Published, Role};
+use super::log::{self, Writing};
+use super::{Consensus, Event, Links, Log, Outgoing, Published, Role};
 use crate::Error;
 use crate::catalog::Catalog;
 use crate::storage::RaftStore;
 
+pub use snapshots::Received;
+
 const TICK: Duration = Duration::from_millis(50);
 const HEARTBEAT_TICKS: usize = 2;
 const ELECTION_TICKS: usize = 10;
-/// Each node waits this much longer than the one before it to call an election.
+/// Each voter waits this much longer than the one before it to call an election.
 /// That settles split votes with no randomness, which raft-rs would draw from outside the seam.
 const STAGGER_TICKS: usize = 3;
+/// A sixth voter exists only while it takes over from another.
+const LAST_RANK: usize = 5;
 /// A leader cannot apply what it has not stored, and so grants no lease while it lags.
 const LAGGING_TICKS: usize = 20;
 /// The most that a candidate waits for slow voters, beyond its election timeout.
 const LONGEST_BALLOT: Duration = Duration::from_secs(5);
 const QUEUED_EVENTS: usize = 1024;
+const QUEUED_MESSAGES: usize = 4096;
 const MESSAGE_BYTES: u64 = 512 << 10;
 const UNCOMMITTED_BYTES: u64 = 32 << 20;
 
@@ -42,9 +50,22 @@ pub struct Driver {
     raft: RawNode<Log>,
     store: Arc<dyn RaftStore>,
     dir: PathBuf,
+    /// The fewest entries between snapshots, and how many there are at this size of catalog.
     snapshot_entries: u64,
+    snapshot_interval: u64,
+    underway: Option<snapshots::Underway>,
+    /// A snapshot that Raft has taken, until its next `Ready`.
+    restoring: Option<(Catalog, Writing)>,
     events: mpsc::Receiver<Event>,
-    peers: BTreeMap<u64, mpsc::Sender<Message>>,
+    outgoing: mpsc::Sender<Outgoing>,
+    /// The other end, until the links take it.
+    to_carry: Option<mpsc::Receiver<Outgoing>>,
+    /// When each node last sent a message, and when this one last did not lead.
+    heard: BTreeMap<u64, Instant>,
+    elected: Instant,
+    /// The last log index at which this leader changed the nodes.
+    steered_index: u64,
+    next_handover: Instant,
     published: Arc<Published>,
     /// What waits for the write after the one in progress.
     next: Awaiting,
@@ -85,21 +106,19 @@ impl Driver {
     /// `log` must have nothing unsaved.
     pub fn new(
         log: Log,
+        catalog: Catalog,
         store: Arc<dyn RaftStore>,
         dir: PathBuf,
         snapshot_entries: u64,
-        peers: BTreeMap<u64, mpsc::Sender<Message>>,
     ) -> Result<(Driver, Consensus), Error> {
-        let catalog = Catalog::from_image(&log.latest_snapshot().data)?;
         let id = log.identity.node;
-        let patience = ELECTION_TICKS + STAGGER_TICKS * (id.saturating_sub(1) % 5) as usize;
         let config = raft::Config {
             id,
             applied: log.snapshot_index(),
             heartbeat_tick: HEARTBEAT_TICKS,
             election_tick: ELECTION_TICKS,
-            min_election_tick: patience,
-            max_election_tick: patience + 1,
+            min_election_tick: ELECTION_TICKS,
+            max_election_tick: ELECTION_TICKS + STAGGER_TICKS * LAST_RANK + 1,
             pre_vote: true,
             check_quorum: true,
             max_size_per_msg: MESSAGE_BYTES,
@@ -121,13 +140,22 @@ impl Driver {
             events: sender,
             published: published.clone(),
         };
+        let (outgoing, to_carry) = mpsc::channel(QUEUED_MESSAGES);
         let driver = Driver {
             raft,
             store,
             dir,
             snapshot_entries,
+            snapshot_interval: snapshot_entries,
+            underway: None,
+            restoring: None,
             events,
-            peers,
+            outgoing,
+            to_carry: Some(to_carry),
+            heard: BTreeMap::new(),
+            elected: Instant::now(),
+            steered_index: 0,
+            next_handover: Instant::now(),
             published,
             next: Awaiting::default(),
             durable_term,
@@ -141,7 +169,16 @@ impl Driver {
     }
 
     /// Runs until the node must stop, and returns why.
-    pub async fn run(mut self) -> Result<std::convert::Infallible, Error> {
+    pub async fn run(mut self, links: &Links) -> Result<std::convert::Infallible, Error> {
+        let outgoing = self.to_carry.take().expect("a driver that runs once");
+        tokio::select! {
+            biased;
+            stopped = self.drive() => stopped,
+            never = links.carry(outgoing) => match never {},
+        }
+    }
+
+    async fn drive(&mut self) -> Result<std::convert::Infallible, Error> {
         let mut ticks = tokio::time::interval(TICK);
         // After a stall, a burst of ticks would start elections for no reason.
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -183,31 +220,28 @@ impl Driver {
             StateRole::Candidate => saving || Instant::now() < self.ballot_ends,
             StateRole::Follower | StateRole::PreCandidate => saving,
         };
+        if raft.state != StateRole::Leader {
+            (self.elected, self.steered_index) = (Instant::now(), 0);
+        }
         if !waits {
+            let patience = self.patience();
+            self.raft.raft.set_randomized_election_timeout(patience);
             self.raft.tick();
+        }
+        self.steer();
+        // A busy store holds elections back, so with no leader a snapshot waits.
+        let raft = &self.raft.raft;
+        let is_led = self
+            .heard
+            .get(&raft.leader_id)
+            .is_some_and(|heard| heard.elapsed() < 2 * HEARTBEAT_TICKS as u32 * TICK);
+        if is_led || raft.state == StateRole::Leader {
+            self.write_snapshot();
         }
         if self.lagging_ticks >= LAGGING_TICKS {
             tracing::warn!("handing over the leadership, since the Raft store here is slow");
             self.lagging_ticks = 0;
-            self.hand_over();
-        }
-    }
-
-    fn hand_over(&mut self) {
-        let catalog = self.published.catalog.read();
-        let others = catalog
-            .nodes
-            .values()
-            .filter(|node| node.voter && node.up && node.id != self.raft.raft.id);
-        let matched = |id: &u64| {
-            self.raft
-                .raft
-                .prs()
-                .get(*id)
-                .map(|progress| progress.matched)
-        };
-        if let Some(heir) = others.map(|node| node.id).max_by_key(matched) {
-            self.raft.transfer_leader(heir);
+            self.hand_over(None);
         }
     }
 
@@ -235,6 +269,7 @@ impl Driver {
                 if message.msg_type == MessageType::MsgTimeoutNow && self.is_restoring() {
                     return Ok(());
                 }
+                self.heard.insert(message.from, Instant::now());
                 if let Err(error) = self.raft.step(*message) {
                     tracing::debug!(%error, "ignored a Raft message");
                 }
@@ -254,7 +289,17 @@ impl Driver {
                     self.reads.fresh.push(confirmed);
                 }
             }
-            Event::HandOver => self.hand_over(),
+            Event::HandOver(heir) => self.hand_over(heir),
+            Event::Snapshot(received) => self.receive_snapshot(received),
+            Event::SnapshotSent { to, term, arrived } if term == self.raft.raft.term => {
+                let status = if arrived {
+                    SnapshotStatus::Finish
+                } else {
+                    SnapshotStatus::Failure
+                };
+                self.raft.report_snapshot(to, status);
+            }
+            Event::SnapshotSent { .. } => {}
             Event::Fatal(error) => return Err(error),
         }
         Ok(())
@@ -287,13 +332,7 @@ impl Driver {
         let mut ready = self.raft.ready();
         let mut now = ready.take_messages();
         if !ready.snapshot().is_empty() {
-            let catalog = Catalog::from_image(&ready.snapshot().data)?;
-            tracing::info!(
-                index = catalog.applied,
-                "caught up from the leader's snapshot"
-            );
-            *self.published.catalog.write() = catalog;
-            self.raft.mut_store().restore(ready.snapshot().clone());
+            self.restore(ready.snapshot().get_metadata().clone());
         }
         self.raft.mut_store().append(ready.entries());
         if let Some(hard_state) = ready.hs() {
@@ -327,7 +366,7 @@ impl Driver {
         }
         if let Some(last) = committed.last() {
             self.raft.advance_apply_to(last.index);
-            self.compact(last.index);
+            self.snapshot_if_due();
         }
         self.publish();
         Ok(())
@@ -336,30 +375,16 @@ impl Driver {
     fn apply(&mut self, entry: &Entry) -> Result<(), Error> {
         self.applied_term = entry.term;
         let mut catalog = self.published.catalog.write();
-        if entry.entry_type == EntryType::EntryNormal && entry.data.is_empty() {
-            catalog.applied = entry.index;
-            return Ok(());
-        }
-        let command = Command::decode(entry.data.clone())
-            .ok()
-            .filter(|_| entry.entry_type == EntryType::EntryNormal);
-        let command = command
-            .ok_or_else(|| Error::Damaged(format!("log entry {} is not a command", entry.index)))?;
-        Error::check_format("a command in the Raft log", command.format, CATALOG_FORMAT)?;
-        let outcome = catalog.apply(entry.index, command);
-        if let Some(proposer) = self.proposals.remove(&entry.index) {
+        let outcome = log::apply(&mut catalog, entry)?;
+        let view_changed = catalog.view_index == entry.index;
+        drop(catalog);
+        if let Some((proposer, outcome)) = self.proposals.remove(&entry.index).zip(outcome) {
             let _ = proposer.send(outcome);
         }
-        Ok(())
-    }
-
-    fn compact(&mut self, applied: u64) {
-        if applied - self.raft.store().snapshot_index() >= self.snapshot_entries {
-            let image = self.published.catalog.read().to_image();
-            self.raft
-                .mut_store()
-                .compact(applied, image, self.snapshot_entries / 4);
+        if view_changed {
+            self.follow_nodes()?;
         }
+        Ok(())
     }
 
     fn publish(&mut self) {
@@ -425,24 +450,25 @@ impl Driver {
         self.send(saved.messages);
     }
 
-    /// Raft copes with lost messages, so one for a peer that is not keeping up is dropped.
+    /// Raft copes with lost messages, so any that cannot go at once is dropped.
     fn send(&mut self, messages: Vec<Message>) {
         for message in messages {
             let (to, is_snapshot) = (message.to, message.msg_type == MessageType::MsgSnapshot);
-            let queued = self
-                .peers
-                .get(&to)
-                .is_some_and(|peer| peer.try_send(message).is_ok());
+            // Until a learner's store is registered, two processes could answer for it.
+            let unclaimed = self.raft.raft.state == StateRole::Leader
+                && self
+                    .published
+                    .catalog
+                    .read()
+                    .nodes
+                    .get(&to)
+                    .is_some_and(|node| !node.voter && node.store_id == 0);
             if is_snapshot {
-                // If it is lost after all, the next append is rejected and it is sent again.
-                self.raft.report_snapshot(
-                    to,
-                    if queued {
-                        SnapshotStatus::Finish
-                    } else {
-                        SnapshotStatus::Failure
-                    },
-                );
+                if unclaimed || !self.send_snapshot(message) {
+                    self.raft.report_snapshot(to, SnapshotStatus::Failure);
+                }
+            } else if !unclaimed {
+                let _ = self.outgoing.try_send(Outgoing::Message(message));
             }
         }
     }

@@ -1,8 +1,7 @@
-//! `disk`: the disks of groups.
+//! `disk list`, and how a disk is shown.
 
-use anyhow::{Context, Result};
-use ashlar_asm_client::{DiskInfo, DiskSpec};
-use ashlar_proto::size;
+use anyhow::Result;
+use ashlar_asm_client::DiskInfo;
 use serde::Serialize;
 
 use crate::{
@@ -11,67 +10,13 @@ use crate::{
     output::{self, Listed, megabytes, show_megabytes},
 };
 
-#[derive(clap::Subcommand)]
-pub enum Command {
-    /// Add a blank disk or a new file to a group; new extents favour it, and none move
-    Add(Add),
-    /// List the disks and their state
-    List(List),
-}
-
 #[derive(clap::Args)]
-#[command(after_help = "Example:
-  cluster-admin disk add DATA --node asm1 --path /data/disk3 --size 2G")]
-pub struct Add {
-    group: String,
-    /// The node that has the disk
-    #[arg(long)]
-    node: String,
-    /// A file or block device on that node
-    #[arg(long, value_parser = absolute)]
-    path: String,
-    /// How much to use; a missing file is created [default: all of an existing file or device]
-    #[arg(long, value_parser = size::parse)]
-    size: Option<u64>,
-    /// [default: the node's name]
-    #[arg(long)]
-    failgroup: Option<String>,
-    /// [default: the group's name and a number]
-    #[arg(long)]
-    name: Option<String>,
-}
-
-#[derive(clap::Args)]
+#[command(after_help = "Examples:
+  cluster-admin disk list
+  cluster-admin disk list DATA --json")]
 pub struct List {
     /// Only this group's disks
     group: Option<String>,
-}
-
-pub async fn run(config: &Config, command: Command, as_json: bool) -> Result<()> {
-    match command {
-        Command::Add(arguments) => add(config, arguments).await,
-        Command::List(arguments) => list(config, arguments, as_json).await,
-    }
-}
-
-/// A node does not share this program's working folder.
-pub fn absolute(path: &str) -> Result<String> {
-    let path = std::path::absolute(path).context("give the disk's path")?;
-    Ok(path.to_string_lossy().into_owned())
-}
-
-async fn add(config: &Config, arguments: Add) -> Result<()> {
-    let done = format!("Added {} on {}.", arguments.path, arguments.node);
-    let disk = DiskSpec {
-        node: arguments.node,
-        path: arguments.path,
-        bytes: arguments.size,
-        sparse: false,
-        name: arguments.name,
-        failure_group: arguments.failgroup,
-    };
-    config.admin()?.add_disks(&arguments.group, &[disk]).await?;
-    output::line(done)
 }
 
 pub async fn list(config: &Config, arguments: List, as_json: bool) -> Result<()> {
@@ -94,6 +39,14 @@ pub struct Disk {
     total_mb: u64,
     free_mb: u64,
     stale_copies: u64,
+    read_errors: u64,
+    write_errors: u64,
+    direct_io: bool,
+    /// The size that it is shrinking to, or 0 if it is being dropped.
+    target_mb: Option<u64>,
+    repair_timer_seconds: Option<u64>,
+    /// The numbers of the disks that mirror it.
+    partners: Vec<u32>,
     problem: Option<String>,
 }
 
@@ -110,6 +63,12 @@ impl From<&DiskInfo> for Disk {
             total_mb: megabytes(disk.total_bytes),
             free_mb: megabytes(disk.free_bytes),
             stale_copies: disk.stale_copies,
+            read_errors: disk.read_errors,
+            write_errors: disk.write_errors,
+            direct_io: disk.direct_io,
+            target_mb: disk.target_bytes.map(megabytes),
+            repair_timer_seconds: disk.repair_timer.map(|left| left.as_secs()),
+            partners: disk.partners.clone(),
             problem: disk.problem.clone(),
         }
     }
@@ -124,10 +83,13 @@ impl Listed for Disk {
         "STATE",
         ">TOTAL",
         ">FREE",
+        ">USED",
+        ">ERRORS",
         "PATH",
     ];
 
     fn cells(&self) -> Vec<String> {
+        let used_mb = self.total_mb.saturating_sub(self.free_mb);
         vec![
             self.name.clone(),
             self.group.clone(),
@@ -136,6 +98,11 @@ impl Listed for Disk {
             self.state.clone(),
             show_megabytes(self.total_mb),
             show_megabytes(self.free_mb),
+            format!(
+                "{}%",
+                (100 * used_mb + self.total_mb / 2) / self.total_mb.max(1)
+            ),
+            (self.read_errors + self.write_errors).to_string(),
             self.path.clone(),
         ]
     }

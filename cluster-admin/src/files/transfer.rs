@@ -6,7 +6,7 @@
 use std::{
     fs,
     io::Write,
-    os::unix::fs::{FileExt, PermissionsExt},
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
@@ -14,9 +14,9 @@ use anyhow::{Context, Result, bail, ensure};
 use ashlar_asm_client::{File, FileSpec, FileType, Run, Session, TRAILER_LEN};
 use bytes::BytesMut;
 use futures::{StreamExt, TryStreamExt, stream};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::{config::Config, files::copied_length, output};
+use super::{copied_length, list::Tree};
+use crate::{config::Config, local, output};
 
 const BLOCK_BYTES: usize = 32 << 10;
 const PAYLOAD_BYTES: usize = BLOCK_BYTES - TRAILER_LEN;
@@ -28,11 +28,13 @@ const VERSION: u64 = 1;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   cluster-admin cp report.pdf +DATA/reports/
-  cluster-admin cp +DATA/reports/report.pdf copy.pdf")]
+  cluster-admin cp +DATA/reports/report.pdf copy.pdf
+  cluster-admin cp +DATA/reports/report.pdf +FRA
+  cluster-admin cp ledger.csv '+DATA(safe)/ledger.csv'")]
 pub struct Arguments {
     /// A local file, or an ASM file such as +DATA/name
     source: String,
-    /// A local or ASM name; a folder or a group takes the source's name
+    /// A local or ASM name; a directory or a group takes the source's name. +GROUP(name) asks for a template
     target: String,
     /// Replace a local file without asking
     #[arg(short, long)]
@@ -51,12 +53,21 @@ pub async fn run(config: &Config, arguments: Arguments) -> Result<()> {
     );
     let base_name = source.rsplit('/').next().unwrap_or(source);
     if target.starts_with('+') {
-        let target = match target.ends_with('/') || !target.contains('/') {
-            true => format!("{}/{base_name}", target.trim_end_matches('/')),
-            false => target.clone(),
-        };
+        let (destination, path) = target.split_once('/').unwrap_or((target, ""));
+        let group = destination.split('(').next().unwrap_or(destination);
+        let mut alias = format!("{group}/{path}");
+        let is_directory = |tree: Tree| tree.find(&alias).is_ok_and(|found| found.file.is_none());
+        if alias.ends_with('/') || is_directory(Tree::read(&config.admin()?).await?) {
+            alias = format!("{}/{base_name}", alias.trim_end_matches('/'));
+        }
         let copy = async |session: &Session| {
-            copy_in(session, &Source::open(session, source).await?, &target).await
+            copy_in(
+                session,
+                &Source::open(session, source).await?,
+                destination,
+                &alias,
+            )
+            .await
         };
         return config.in_session(copy).await;
     }
@@ -64,9 +75,7 @@ pub async fn run(config: &Config, arguments: Arguments) -> Result<()> {
     if target.is_dir() {
         target.push(base_name);
     }
-    if fs::metadata(&target).is_ok_and(|old| old.is_file() && old.len() > 0) {
-        output::confirm(&format!("replace {}", target.display()), *yes)?;
-    }
+    local::confirm_replacing(&target, *yes)?;
     let copy =
         async |session: &Session| copy_out(&Source::open(session, source).await?, &target).await;
     config.in_session(copy).await
@@ -161,18 +170,10 @@ impl<'a> Source<'a> {
         }
         Ok(())
     }
-
-    /// Shows only on a terminal.
-    fn progress(&self) -> Result<ProgressBar> {
-        let template = "{wide_bar} {bytes} of {total_bytes}, {bytes_per_sec}, {eta} left";
-        Ok(ProgressBar::new(self.length)
-            .with_style(ProgressStyle::with_template(template)?)
-            .with_finish(ProgressFinish::AndClear))
-    }
 }
 
-async fn copy_in(session: &Session, source: &Source<'_>, target: &str) -> Result<()> {
-    let (group, path) = target.split_once('/').unwrap_or((target, ""));
+/// `group` may name a template.
+async fn copy_in(session: &Session, source: &Source<'_>, group: &str, alias: &str) -> Result<()> {
     let spec = FileSpec {
         group: group.to_owned(),
         file_type: FileType::Other,
@@ -180,11 +181,11 @@ async fn copy_in(session: &Session, source: &Source<'_>, target: &str) -> Result
         blocks: source.blocks().max(1),
         database: None,
         tag: source.length,
-        label: path.rsplit('/').next().unwrap_or(path).to_owned(),
-        alias: Some(target.to_owned()),
+        label: alias.rsplit('/').next().unwrap_or(alias).to_owned(),
+        alias: Some(alias.to_owned()),
     };
     let file = session.create_file(spec).await?;
-    let progress = source.progress()?;
+    let progress = output::progress(source.length)?;
     let copy_chunk = async |first| {
         let bytes = source.read_chunk(first).await?;
         let blocks = bytes.len().div_ceil(PAYLOAD_BYTES);
@@ -210,7 +211,7 @@ async fn copy_in(session: &Session, source: &Source<'_>, target: &str) -> Result
 
 async fn copy_out(source: &Source<'_>, target: &Path) -> Result<()> {
     let unwritable = || format!("cannot write {}", target.display());
-    let progress = source.progress()?;
+    let progress = output::progress(source.length)?;
     let fill = async |mut file: &fs::File| {
         let chunks = source.chunks().map(|first| source.read_chunk(first));
         let mut chunks = std::pin::pin!(chunks.buffered(CHUNKS_IN_FLIGHT));
@@ -221,21 +222,5 @@ async fn copy_out(source: &Source<'_>, target: &Path) -> Result<()> {
         anyhow::Ok(())
     };
 
-    let old = fs::metadata(target).ok();
-    // A pipe or a device cannot be replaced by a rename.
-    if old.as_ref().is_some_and(|old| !old.is_file()) {
-        let file = fs::OpenOptions::new().write(true).open(target);
-        return fill(&file.with_context(unwritable)?).await;
-    }
-    // Through a symbolic link, not over it.
-    let target = (target.canonicalize()).or_else(|_| std::path::absolute(target))?;
-    let folder = target.parent().with_context(unwritable)?;
-    let partial = tempfile::Builder::new()
-        .permissions(old.map_or(fs::Permissions::from_mode(0o666), |old| old.permissions()))
-        .tempfile_in(folder)
-        .with_context(unwritable)?;
-    fill(partial.as_file()).await?;
-    partial.as_file().sync_all().with_context(unwritable)?;
-    partial.persist(&target).with_context(unwritable)?;
-    (fs::File::open(folder).and_then(|folder| folder.sync_all())).with_context(unwritable)
+    local::write(target, fill).await
 }

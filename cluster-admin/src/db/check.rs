@@ -1,4 +1,4 @@
-//! `db`: commands for the database as a whole.
+//! `db check`: an instance's audit of its database.
 
 use std::io::{self, IsTerminal};
 
@@ -10,16 +10,6 @@ use crate::{
     output::{self, Listed},
     sql,
 };
-
-#[derive(clap::Subcommand)]
-pub enum Command {
-    /// Audit blocks, bitmaps, extents and indexes, online; exit 0 when sound
-    Check {
-        /// An instance's name or number [default: the first that answers]
-        #[arg(short, long)]
-        instance: Option<String>,
-    },
-}
 
 #[derive(Serialize)]
 struct Finding {
@@ -57,9 +47,8 @@ impl Finding {
     }
 }
 
-pub async fn run(config: &Config, command: Command, as_json: bool) -> Result<()> {
-    let Command::Check { instance } = command;
-    let mut client = sql::connect(config, instance.as_deref()).await?;
+pub async fn run(config: &Config, instance: Option<&str>, as_json: bool) -> Result<()> {
+    let mut client = sql::connect(config, instance).await?;
     if io::stderr().is_terminal() {
         eprintln!("Reading every table and index. DDL waits until this is done.");
     }
