@@ -77,15 +77,16 @@ impl FileDevice {
         if existing.is_some_and(|kind| !kind.is_file() && !kind.is_block_device()) {
             return Err(io::Error::other("it is neither a file nor a block device"));
         }
-        if let (Some(_), Some(folder)) = (create, path.parent()) {
+        let creates = create.is_some() && existing.is_none();
+        // A file there would be kept in memory, and lost at the next reboot.
+        if creates && path.starts_with("/dev") && !path.starts_with("/dev/shm") {
+            return Err(io::Error::other("there is no such device"));
+        }
+        if let Some(folder) = path.parent().filter(|_| creates) {
             fs::create_dir_all(folder)?;
         }
         let mut options = OpenOptions::new();
-        options
-            .read(true)
-            .write(true)
-            .create(create.is_some())
-            .mode(0o600);
+        options.read(true).write(true).create(creates).mode(0o600);
         if existing.is_some_and(|kind| kind.is_block_device()) {
             // Fails if the device is mounted, or held by the kernel in any other way.
             options.custom_flags(rustix::fs::OFlags::EXCL.bits() as i32);

@@ -167,11 +167,13 @@ pub fn run(program: &Path) -> Result<()> {
         admin("disk drop LOOP SMALL --yes --wait")?;
         expect(dev, "SMALL", "name", Value::Null)?;
         refused(dev, "disk drop LOOP USED --yes", "failure group")?;
+        let absent = format!("disk replace LOOP USED --path {}-absent --yes", small.path);
+        refused(dev, &absent, "no such device")?;
         admin(&format!(
             "disk replace LOOP USED --node asm1 --path {} --yes --wait",
             small.path
         ))?;
-        expect(dev, "USED", "name", Value::Null)?;
+        expect(dev, "USED", "path", small.path.as_str())?;
         verify("a dropped device is let go, and can replace another")
     })
 }
