@@ -9,6 +9,7 @@ mod admin;
 mod error;
 mod exchange;
 mod file;
+mod health;
 mod holds;
 #[doc(hidden)]
 pub mod internal;

@@ -11,6 +11,7 @@ use std::time::Duration;
 use ashlar_proto::Transport;
 use ashlar_proto::asm::disks_client::DisksClient;
 use ashlar_proto::asm::{IoReply, IoRequest, Lane, StreamHello};
+use ashlar_proto::security::Role;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::{mpsc, oneshot};
@@ -102,7 +103,7 @@ impl Link {
         let dialer = &self.dialer;
         let channel = dialer
             .transport
-            .dial(&self.address)
+            .dial(&self.address, Role::Node)
             .map_err(|error| error.to_string())?;
         let hello = StreamHello {
             cluster_id: dialer.cluster_id,

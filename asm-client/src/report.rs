@@ -149,6 +149,11 @@ pub struct DiskInfo {
     pub read_errors: u64,
     /// Writes and syncs that have failed since its node started.
     pub write_errors: u64,
+    /// Requests, and their bytes, since its node started.
+    pub reads: u64,
+    pub writes: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
     /// Its node has it open, and so locked.
     pub open: bool,
     /// It is open, and bypasses its node's page cache.
@@ -302,6 +307,10 @@ fn disk_info(
         kept_offline: disk.kept_offline,
         read_errors: device.read_errors,
         write_errors: device.write_errors,
+        reads: device.reads,
+        writes: device.writes,
+        read_bytes: device.read_bytes,
+        written_bytes: device.written_bytes,
         direct_io: device.direct_io,
         ahead_of_catalog: device.layout_index > layout_index,
         open: device.open,

@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ashlar_proto::asm::disks_client::DisksClient;
-use ashlar_proto::asm::{Complaint, IoRequest, StreamHello};
+use ashlar_proto::asm::{Complaint, StreamHello};
+use ashlar_proto::security::Role;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -87,22 +88,16 @@ impl Shared {
         }
     }
 
-    /// Asks for nothing, on a new connection. A refusal is an answer.
+    /// Asks for nothing, on a new connection.
     async fn answers(&self, address: &str) -> bool {
-        let Ok(channel) = self.dialer.transport.dial(address) else {
+        let Ok(channel) = self.dialer.transport.dial(address, Role::Node) else {
             return false;
         };
-        let request = IoRequest {
-            hello: Some(StreamHello {
-                cluster_id: self.dialer.cluster_id,
-                ..Default::default()
-            }),
+        let hello = StreamHello {
+            cluster_id: self.dialer.cluster_id,
             ..Default::default()
         };
         let mut client = DisksClient::new(channel);
-        matches!(
-            timeout(PROBE_TIMEOUT, client.fetch(request)).await,
-            Ok(Ok(_))
-        )
+        matches!(timeout(PROBE_TIMEOUT, client.ping(hello)).await, Ok(Ok(_)))
     }
 }

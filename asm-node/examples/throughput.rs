@@ -24,8 +24,10 @@ const PHASE: Duration = Duration::from_secs(3);
 
 fn main() -> ExitCode {
     match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
-        [role, config] if role == "node" => ashlar_asm_node::main(config.as_ref()),
-        [dir] => ashlar_proto::program::run(|stop| async move {
+        [role, config] if role == "node" => {
+            ashlar_asm_node::main([config, "--insecure"].map(Into::into))
+        }
+        [dir] => ashlar_proto::program::run(2, Default::default(), async |stop| {
             stop.run_until_cancelled(measure_all(dir.as_ref()))
                 .await
                 .unwrap_or(Ok(()))
@@ -52,7 +54,7 @@ async fn start_cluster(dir: &Path, addresses: &[String]) -> Outcome<Vec<Child>> 
             Command::new(std::env::current_exe()?)
                 .arg("node")
                 .arg(config)
-                .env("ASHLAR_LOG", "warn")
+                .env("ASHLAR_LOG", "error")
                 .kill_on_drop(true)
                 .spawn()?,
         );

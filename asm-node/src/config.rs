@@ -1,9 +1,9 @@
 //! A node's settings.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use ashlar_proto::{Transport, program};
+use ashlar_proto::Transport;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -42,17 +42,6 @@ pub struct Peer {
 }
 
 impl Config {
-    /// Reads a node's TOML file. Relative paths in it are taken from the file's folder.
-    pub fn read(file: &Path) -> Result<Config, Error> {
-        let folder = file.parent().unwrap_or(Path::new(""));
-        let mut config: Config = program::read_config(file)?;
-        let paths = config.disks.iter_mut().chain([&mut config.dir]);
-        for path in paths.filter(|path| !path.as_os_str().is_empty()) {
-            *path = folder.join(&*path);
-        }
-        Ok(config)
-    }
-
     /// Checks the settings, and returns the peers in the order that gives them their Raft ids.
     pub(crate) fn checked_peers(&self) -> Result<Vec<Peer>, Error> {
         let wrong = |what: String| Err(Error::Config(what));

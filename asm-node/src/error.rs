@@ -13,6 +13,8 @@ use ashlar_proto::program::ConfigError;
 pub enum Error {
     #[error(transparent)]
     ConfigFile(#[from] ConfigError),
+    #[error(transparent)]
+    Credentials(#[from] ashlar_proto::security::CredentialsError),
     #[error("the configuration is wrong: {0}")]
     Config(String),
     #[error(transparent)]

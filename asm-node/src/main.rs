@@ -1,19 +1,5 @@
 //! The `asm-node` program.
 
-use std::path::PathBuf;
-use std::process::ExitCode;
-
-use clap::Parser;
-
-/// Runs an Ashlar storage node until SIGINT or SIGTERM.
-#[derive(Parser)]
-#[command(name = "asm-node", version)]
-struct Arguments {
-    /// The node's TOML configuration file.
-    #[arg(long, value_name = "FILE")]
-    config: PathBuf,
-}
-
-fn main() -> ExitCode {
-    ashlar_asm_node::main(&Arguments::parse().config)
+fn main() -> std::process::ExitCode {
+    ashlar_asm_node::main(std::env::args_os().skip(1))
 }

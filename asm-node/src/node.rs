@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ashlar_asm_client::internal::Lease;
 use ashlar_proto::Transport;
-use ashlar_proto::asm::StoreIdentity;
+use ashlar_proto::asm::{self, DiskState, StoreIdentity};
 use tokio::sync::Notify;
 use tonic::Status;
 
@@ -34,6 +34,27 @@ pub struct Node {
 impl Node {
     pub fn has_lease(&self) -> bool {
         self.lease.valid(self.transport.env().now())
+    }
+
+    /// A node is ready once another can be stopped: it has its lease, and its disks have caught up.
+    pub fn readiness(&self) -> Result<(), String> {
+        if !self.has_lease() {
+            return Err(
+                "it has no lease; check that most nodes are up and can reach each other".to_owned(),
+            );
+        }
+        let catalog = self.consensus.catalog();
+        let is_awaited = |disk: &&asm::Disk| match disk.state() {
+            DiskState::Online => catalog.tally.behind(disk.id) > 0,
+            _ => !catalog.is_abandoned(disk),
+        };
+        match catalog.disks_of_node(self.identity.node).find(is_awaited) {
+            Some(disk) => Err(format!(
+                "disk {} is offline or catching up; see `cluster-admin status`",
+                disk.name
+            )),
+            None => Ok(()),
+        }
     }
 
     /// Where clients reach a node.

@@ -1,14 +1,12 @@
 //! Starting a node, running its parts together, and stopping it.
 
-use std::path::Path;
-use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ashlar_asm_client::internal::{Control, Lease};
 use ashlar_proto::asm::disks_server::DisksServer;
 use ashlar_proto::asm::peers_server::PeersServer;
-use ashlar_proto::{Transport, program};
+use ashlar_proto::{Transport, health};
 use tokio::sync::Notify;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -21,7 +19,7 @@ use crate::mover::Mover;
 use crate::node::Node;
 use crate::rebalance::Rebalancer;
 use crate::service::{DiskService, control_server};
-use crate::storage::{Storage, SystemStorage};
+use crate::storage::Storage;
 use crate::{Config, Error, heartbeat};
 
 const SNAPSHOT_ENTRIES: u64 = 4096;
@@ -29,20 +27,6 @@ const SNAPSHOT_ENTRIES: u64 = 4096;
 const PATIENCE: Duration = Duration::from_secs(20);
 /// How long stopping waits to pass on the leadership and the lease.
 const FAREWELL_TIMEOUT: Duration = Duration::from_millis(500);
-
-/// Runs a node from its TOML file as the whole of this process, until SIGINT or SIGTERM.
-///
-/// Relative paths in the file are taken from the file's folder.
-pub fn main(config: &Path) -> ExitCode {
-    // Raft and leases have the calling thread, and the disks have threads of their own.
-    // More workers than this only wake each other, at a cost to every small write.
-    let workers =
-        std::thread::available_parallelism().map_or(1, |cores| (cores.get() / 2).clamp(1, 8));
-    program::run_with(workers, |stop| async move {
-        let config = Config::read(config)?;
-        run(Transport::system(), Arc::new(SystemStorage), config, stop).await
-    })
-}
 
 /// Runs a node until `stop`, and then hands over its leadership and its lease.
 ///
@@ -52,6 +36,17 @@ pub async fn run(
     storage: Arc<dyn Storage>,
     config: Config,
     stop: CancellationToken,
+) -> Result<(), Error> {
+    run_observed(transport, storage, config, stop, |_| {}).await
+}
+
+/// `observe` is shown the node once it has a place in a cluster.
+pub(crate) async fn run_observed(
+    transport: Transport,
+    storage: Arc<dyn Storage>,
+    config: Config,
+    stop: CancellationToken,
+    observe: impl FnOnce(&Arc<Node>),
 ) -> Result<(), Error> {
     let peers = config.checked_peers()?;
     let mut listener = transport.listen(&config.listen).await?;
@@ -120,13 +115,16 @@ pub async fn run(
         disks_changed: Notify::new(),
     });
     let _halt = Halt(&node);
+    observe(&node);
     tracing::info!(
         node = node.identity.name,
         address = listener.address(),
         "started"
     );
 
+    let watched = node.clone();
     let routes = Routes::new(control_server(node.clone()))
+        .add_service(health::service(move || watched.readiness().is_ok()))
         .add_service(DisksServer::new(DiskService::new(node.clone())))
         .add_service(PeersServer::new(PeerService::new(node.links.clone())));
     let mover = Mover::new(&node, mover_control);

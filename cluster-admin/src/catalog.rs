@@ -7,7 +7,6 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use ashlar_asm_node::{CatalogSummary, Rebuild, SystemStorage};
-use ashlar_proto::Transport;
 
 use crate::{config::Config, output};
 
@@ -51,8 +50,8 @@ Example: cluster-admin catalog recover /etc/ashlar/asm2.toml"
 
 #[derive(clap::Args)]
 pub struct Survivor {
-    /// The configuration file of the node to start from
-    node_config: PathBuf,
+    /// The configuration file of the node to start from [default: its ASHLAR_NODE_ variables]
+    node_config: Option<PathBuf>,
     /// Do not ask first
     #[arg(long, short)]
     yes: bool,
@@ -119,9 +118,9 @@ async fn back_up(config: &Config, file: &Path, yes: bool) -> Result<()> {
 }
 
 async fn rebuild(node: Survivor, backup: Option<&[u8]>) -> Result<()> {
-    let config = ashlar_asm_node::Config::read(&node.node_config)?;
+    let (transport, config) = ashlar_asm_node::read_settings(node.node_config.as_deref())?;
     let name = config.name.clone();
-    let rebuild = Rebuild::prepare(Transport::system(), &SystemStorage, config, backup).await?;
+    let rebuild = Rebuild::prepare(transport, &SystemStorage, config, backup).await?;
     output::line(format_args!(
         "This catalog has {}.",
         describe(&rebuild.summary())

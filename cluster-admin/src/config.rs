@@ -7,7 +7,10 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use ashlar_asm_client::{Admin, Session, SessionOptions};
-use ashlar_proto::{Transport, program};
+use ashlar_proto::{
+    Transport, program,
+    security::{Role, Security},
+};
 use serde::{Deserialize, Serialize};
 
 /// The folder that `dev` uses unless told otherwise.
@@ -21,7 +24,14 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub struct Config {
     /// The addresses of the storage nodes.
     pub nodes: Vec<String>,
+    /// The administrator's folder of credentials.
+    pub credentials: Option<PathBuf>,
+    /// Allows a token to be sent off loopback.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub insecure: bool,
     pub database: Option<Database>,
+    #[serde(skip, default = "Transport::system")]
+    pub transport: Transport,
 }
 
 /// The database that `sql` talks to, and whose instances `status` expects to find.
@@ -67,11 +77,16 @@ impl Config {
         if let Some((database, folder)) = config.database.as_mut().zip(path.parent()) {
             database.password_file = folder.join(&database.password_file);
         }
+        if let Some(credentials) = &mut config.credentials {
+            *credentials = std::path::absolute(path.with_file_name("").join(&credentials))?;
+            let security = Security::read(Some(credentials), Role::Administrator, config.insecure)?;
+            config.transport = Transport::system().secured(security);
+        }
         Ok(config)
     }
 
     pub fn admin(&self) -> Result<Admin> {
-        Ok(Admin::new(Transport::system(), &self.nodes, PATIENCE)?)
+        Ok(Admin::new(self.transport.clone(), &self.nodes, PATIENCE)?)
     }
 
     /// Does `work` in a storage session. The session is closed however that ends, Ctrl-C included,
@@ -84,7 +99,7 @@ impl Config {
             name: format!("cluster-admin (process {})", std::process::id()),
             instance: None,
         };
-        let session = Session::open(Transport::system(), options).await?;
+        let session = Session::open(self.transport.clone(), options).await?;
         let interrupted = program::stop_signal()?;
         let outcome = interrupted.run_until_cancelled(work(&session)).await;
         session.close().await;

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-use ashlar_asm_client::{DiskSpec, GroupInfo, GroupSettings, GroupSpec, Redundancy};
+use anyhow::{Context, Result, anyhow, bail};
+use ashlar_asm_client::{
+    Admin, DiskSpec, Error, GroupInfo, GroupSettings, GroupSpec, NodeInfo, Redundancy,
+};
 use ashlar_proto::size;
 use serde::Serialize;
+use tokio::time::{Instant, sleep};
 
 use crate::{
     audit,
@@ -14,6 +17,9 @@ use crate::{
     output::{self, Listed, megabytes, show_megabytes},
     rebalance, scrub,
 };
+
+const NODE_PATIENCE: Duration = Duration::from_secs(600);
+const NODE_POLL: Duration = Duration::from_millis(50);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -83,6 +89,12 @@ pub struct Create {
     /// The allocation unit: a power of two from 1M to 64M
     #[arg(long, default_value = "1M", value_parser = size::parse)]
     au_size: u64,
+    /// Succeed, and change nothing, if the group exists
+    #[arg(long)]
+    if_missing: bool,
+    /// First wait, for up to 10 minutes, until the disks' nodes are up
+    #[arg(long)]
+    wait: bool,
     /// Overwrite disks even if they hold data; never a mounted device or a disk of this cluster
     #[arg(long)]
     force: bool,
@@ -205,8 +217,46 @@ async fn create(config: &Config, mut arguments: Create) -> Result<()> {
             .context("--au-size is too large; choose a power of two from 1M to 64M")?,
         disks: arguments.disks,
     };
-    config.admin()?.create_group(spec).await?;
-    output::line(format_args!("Created the disk group {name}."))
+    let admin = config.admin()?;
+    if arguments.wait {
+        await_nodes(&admin, &spec).await?;
+    }
+    match admin.create_group(spec).await {
+        Err(Error::Exists { .. }) if arguments.if_missing => {
+            output::line(format_args!("The disk group {name} exists already."))
+        }
+        created => {
+            created?;
+            output::line(format_args!("Created the disk group {name}."))
+        }
+    }
+}
+
+/// Waits until the group exists, or could be created.
+pub async fn await_nodes(admin: &Admin, spec: &GroupSpec) -> Result<()> {
+    let deadline = Instant::now() + NODE_PATIENCE;
+    loop {
+        let obstacle = match admin.status().await {
+            Ok(cluster) if named(&cluster.groups, &spec.name).is_ok() => return Ok(()),
+            Ok(cluster) => {
+                let has_disk = |node: &&NodeInfo| {
+                    spec.disks
+                        .iter()
+                        .any(|disk| disk.node.eq_ignore_ascii_case(&node.name))
+                };
+                match cluster.nodes.iter().filter(has_disk).find(|node| !node.up) {
+                    Some(node) => anyhow!("node {} has not come up; read its log", node.name),
+                    None => return Ok(()),
+                }
+            }
+            Err(error @ Error::Unavailable { .. }) => error.into(),
+            Err(error) => return Err(error.into()),
+        };
+        if Instant::now() >= deadline {
+            return Err(obstacle);
+        }
+        sleep(NODE_POLL).await;
+    }
 }
 
 pub async fn list(config: &Config, as_json: bool) -> Result<()> {

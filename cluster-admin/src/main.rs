@@ -2,6 +2,7 @@
 
 mod audit;
 mod catalog;
+mod certs;
 mod config;
 mod db;
 mod dev;
@@ -14,11 +15,18 @@ mod node;
 mod output;
 mod rebalance;
 mod scrub;
+mod secrets;
 mod sql;
 mod status;
 mod template;
+mod top;
 
-use std::{io, path::PathBuf, process::ExitCode};
+use std::{
+    ffi::OsString,
+    io,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
@@ -51,6 +59,8 @@ enum Command {
     Dev(dev::Arguments),
     /// Show the cluster's health; exit 0 if healthy, 1 if degraded, 2 if unreachable
     Status,
+    /// Watch members, disks, I/O and commits live
+    Top(top::Arguments),
     /// Disk groups
     #[command(subcommand)]
     Group(group::Command),
@@ -63,6 +73,9 @@ enum Command {
     /// Back up the catalog, or rebuild a cluster from it
     #[command(subcommand)]
     Catalog(catalog::Command),
+    /// Make and renew certificates
+    #[command(subcommand)]
+    Certs(certs::Command),
     /// Database instances
     #[command(subcommand)]
     Instance(members::Command),
@@ -98,12 +111,35 @@ enum Command {
 #[derive(Subcommand)]
 enum Server {
     /// A storage node, the same as the asm-node program
-    Node { file: PathBuf },
+    Node,
     /// A database instance, the same as the db-instance program
-    Instance { file: PathBuf },
+    Instance,
+}
+
+/// Runs a server, if this program was called by a server's name or with `serve`. It parses its own arguments.
+fn serve() -> Option<ExitCode> {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let words: Vec<&str> = arguments
+        .iter()
+        .map(|it| it.to_str().unwrap_or_default())
+        .collect();
+    let after = |count| arguments.iter().skip(count).cloned();
+    match (
+        Path::new(arguments.first()?).file_name()?.to_str()?,
+        &words[1..],
+    ) {
+        ("asm-node", _) => Some(ashlar_asm_node::main(after(1))),
+        ("db-instance", _) => Some(ashlar_db_instance::main(after(1))),
+        (_, ["serve", "node", ..]) => Some(ashlar_asm_node::main(after(3))),
+        (_, ["serve", "instance", ..]) => Some(ashlar_db_instance::main(after(3))),
+        _ => None,
+    }
 }
 
 fn main() -> ExitCode {
+    if let Some(code) = serve() {
+        return code;
+    }
     let Arguments {
         config,
         json,
@@ -111,8 +147,11 @@ fn main() -> ExitCode {
     } = Arguments::parse();
     let find = || Config::find(config.as_deref());
     match command {
-        Command::Serve(Server::Node { file }) => ashlar_asm_node::main(&file),
-        Command::Serve(Server::Instance { file }) => ashlar_db_instance::main(&file),
+        Command::Serve(_) => {
+            run(async { anyhow::bail!("`serve` must come first, before any flag") })
+        }
+        Command::Certs(command) => run(async { certs::run(find(), command, json) }),
+        Command::Top(arguments) => run(async { top::run(&find()?, arguments, json).await }),
         Command::Dev(arguments) => run(dev::run(arguments)),
         Command::Status => {
             let mut code = ExitCode::from(status::UNREACHABLE);

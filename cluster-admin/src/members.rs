@@ -48,17 +48,8 @@ pub fn nodes(cluster: &ClusterStatus) -> Vec<Node> {
     let nodes = cluster.nodes.iter().map(|node| Node {
         name: node.name.clone(),
         up: node.up,
-        state: match node {
-            _ if node.leaving => "LEAVING",
-            _ if !node.joined => "EXPECTED",
-            _ if node.drained && node.up => "DRAINED",
-            _ => state(node.up),
-        },
-        role: match node.voter {
-            _ if node.name == cluster.leader => "leader",
-            true => "voter",
-            false => "learner",
-        },
+        state: node.state(),
+        role: cluster.role_of(node),
         address: node.address.clone(),
     });
     nodes.collect()
@@ -103,7 +94,7 @@ impl Listed for Instance {
 pub async fn instances(config: &Config, cluster: &ClusterStatus) -> Vec<Instance> {
     let mut instances = Vec::new();
     if let Some(database) = &config.database {
-        let probes = (database.instances.iter()).map(|expected| probe(database, expected));
+        let probes = (database.instances.iter()).map(|expected| probe(config, database, expected));
         instances = join_all(probes).await;
     }
     for session in cluster.sessions.iter().filter(|session| !session.ending) {
@@ -133,8 +124,17 @@ pub async fn instances(config: &Config, cluster: &ClusterStatus) -> Vec<Instance
 }
 
 /// An expected instance is up only if it serves SQL and is also found to be a member.
-async fn probe(database: &config::Database, expected: &config::Instance) -> Instance {
-    let knock = Client::knock(&expected.address, &database.name, &database.user);
+async fn probe(
+    config: &Config,
+    database: &config::Database,
+    expected: &config::Instance,
+) -> Instance {
+    let knock = Client::knock(
+        &config.transport,
+        &expected.address,
+        &database.name,
+        &database.user,
+    );
     Instance {
         name: expected.name.clone(),
         up: false,
@@ -149,6 +149,6 @@ async fn probe(database: &config::Database, expected: &config::Instance) -> Inst
     }
 }
 
-fn state(up: bool) -> &'static str {
+pub fn state(up: bool) -> &'static str {
     if up { "UP" } else { "DOWN" }
 }

@@ -3,8 +3,8 @@
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result};
-use ashlar_asm_client::Admin;
 use ashlar_asm_node::Peer;
+use ashlar_proto::security::Role;
 
 use crate::{config::Config, members, output};
 
@@ -75,7 +75,7 @@ pub async fn run(config: &Config, command: Command, as_json: bool) -> Result<()>
             address,
             dir,
             wait,
-        } => return add(admin, name, address, dir, wait, as_json).await,
+        } => return add(config, name, address, dir, wait, as_json).await,
         Command::Remove { name, yes } => {
             output::confirm(&format!("remove node {name} from the cluster"), yes)?;
             admin.remove_node(&name).await?;
@@ -106,13 +106,14 @@ pub async fn run(config: &Config, command: Command, as_json: bool) -> Result<()>
 
 /// Only the configuration goes to standard output, so that it can be saved.
 async fn add(
-    admin: &Admin,
+    cluster: &Config,
     name: String,
     address: String,
     dir: Option<PathBuf>,
     wait: bool,
     as_json: bool,
 ) -> Result<()> {
+    let admin = cluster.admin()?;
     // Asking again only prints again.
     let nodes = admin.status().await?.nodes;
     if !nodes
@@ -139,17 +140,22 @@ async fn add(
             .collect(),
         ..Default::default()
     };
+    let mut settings =
+        toml::Table::try_from(&config).context("--dir is not UTF-8; choose another")?;
+    if let Some(own) = &cluster.credentials {
+        let folder = own.with_file_name(Role::Node.name());
+        settings.insert(
+            "credentials".to_owned(),
+            folder.to_string_lossy().as_ref().into(),
+        );
+    }
     match as_json {
-        true => output::json(&config)?,
-        false => output::bytes(
-            toml::to_string(&config)
-                .context("--dir is not UTF-8; choose another")?
-                .as_bytes(),
-        )?,
+        true => output::json(&settings)?,
+        false => output::bytes(toml::to_string(&settings)?.as_bytes())?,
     }
     let name = &config.name;
     eprintln!(
-        "The cluster expects {name}. Start it with this configuration, and then give it disks with `cluster-admin disk add`."
+        "The cluster expects {name}. Start it with this configuration and the nodes' credentials, and then give it disks with `cluster-admin disk add`."
     );
     if wait {
         admin.await_node(name, JOIN_PATIENCE).await?;

@@ -50,6 +50,10 @@ pub fn list<T: Listed>(items: &[T], as_json: bool) -> Result<()> {
     if as_json {
         return json(&items);
     }
+    bytes(table(items).as_bytes())
+}
+
+pub fn table<T: Listed>(items: &[T]) -> String {
     let mut table = Table::new(T::HEADINGS.iter().map(|heading| {
         let name = heading.trim_start_matches('>');
         (name, name.len() < heading.len())
@@ -57,7 +61,7 @@ pub fn list<T: Listed>(items: &[T], as_json: bool) -> Result<()> {
     for item in items {
         table.push(item.cells());
     }
-    table.print()
+    table.render()
 }
 
 /// Rows that are printed with their columns aligned.
@@ -117,6 +121,10 @@ pub fn megabytes(bytes: u64) -> u64 {
 
 pub fn show_megabytes(megabytes: u64) -> String {
     ashlar_proto::size::format(megabytes << 20)
+}
+
+pub fn percent_used(total: u64, free: u64) -> u64 {
+    (100.0 * total.saturating_sub(free) as f64 / total.max(1) as f64).round() as u64
 }
 
 /// `1 file`, `2 files`.

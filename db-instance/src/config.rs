@@ -1,12 +1,9 @@
 //! An instance's settings. Those left out take the engine's defaults.
 
-use std::{
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{path::PathBuf, time::Duration};
 
 use ashlar_engine::Options;
-use ashlar_proto::{Transport, program, size};
+use ashlar_proto::{Transport, size};
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::Error;
@@ -71,15 +68,6 @@ impl Config {
             sql_listen: sql_listen.to_owned(),
             ..Config::default()
         }
-    }
-
-    /// Reads a TOML file. A relative path in it starts from the file's folder.
-    pub fn read(path: &Path) -> Result<Config, Error> {
-        let mut config: Config = program::read_config(path)?;
-        if let Some(folder) = path.parent() {
-            config.password_file = folder.join(&config.password_file);
-        }
-        Ok(config)
     }
 
     pub(crate) fn administrator(&self) -> &str {

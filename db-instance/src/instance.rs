@@ -18,7 +18,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// After serving for this long, an instance that is evicted rejoins at the shortest pause.
 const STABLE_AFTER: Duration = Duration::from_secs(30);
-/// How long a clean stop waits for statements in progress.
+/// How long a clean stop waits for transactions in progress.
 const STOP_GRACE: Duration = Duration::from_secs(3);
 
 /// Runs an instance until `stop`. `password` becomes the administrator's if this instance creates
@@ -29,10 +29,20 @@ pub async fn run(
     password: String,
     stop: CancellationToken,
 ) -> Result<(), Error> {
+    run_observed(transport, config, password, stop, |_| {}).await
+}
+
+pub(crate) async fn run_observed(
+    transport: Transport,
+    config: Config,
+    password: String,
+    stop: CancellationToken,
+    observe: impl FnOnce(&Arc<Frontend>),
+) -> Result<(), Error> {
     let options = config.engine_options()?;
     let listener = transport.listen(&config.sql_listen).await?;
     let instance = Instance {
-        frontend: Frontend::new(transport.env().clone(), config.max_connections()),
+        frontend: Frontend::new(transport.clone(), config.max_connections()),
         sql_address: listener.address(),
         transport,
         options,
@@ -40,6 +50,7 @@ pub async fn run(
         password,
         stop,
     };
+    observe(&instance.frontend);
     tokio::select! {
         never = instance.frontend.accept(listener) => match never {},
         outcome = instance.stay_joined() => outcome,

@@ -3,20 +3,20 @@
 
 mod config;
 mod instance;
+mod program;
 mod protocol;
 
-use std::{path::Path, process::ExitCode};
-
-use ashlar_proto::{Transport, TransportError, program};
+use ashlar_proto::{TransportError, program::ConfigError};
 pub use config::Config;
 pub use instance::{create, run};
+pub use program::main;
 
 /// Why an instance could not start.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
     #[error(transparent)]
-    File(#[from] program::ConfigError),
+    File(#[from] ConfigError),
     #[error("the setting `{key}` is wrong: {problem}")]
     Setting { key: &'static str, problem: String },
     #[error(transparent)]
@@ -25,13 +25,4 @@ pub enum Error {
     Database(#[from] ashlar_engine::Error),
     #[error("cannot open the dictionary: {0}")]
     Dictionary(#[from] ashlar_sql::SqlError),
-}
-
-/// Runs the instance that the TOML file `config` describes, as the whole of this process.
-pub fn main(config: &Path) -> ExitCode {
-    program::run(|stop| async move {
-        let config = Config::read(config)?;
-        let password = program::read_password(&config.password_file)?;
-        run(Transport::system(), config, password, stop).await
-    })
 }

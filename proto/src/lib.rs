@@ -5,8 +5,15 @@
 //! runs unchanged under the seeded simulator.
 
 mod env;
+pub mod health;
+pub mod lobby;
+pub mod metrics;
+pub mod monitor;
 pub mod network;
 pub mod program;
+pub mod security;
+mod server;
+pub mod settings;
 pub mod size;
 mod transport;
 

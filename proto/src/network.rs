@@ -1,5 +1,5 @@
 //! Byte streams beneath [`Transport`](crate::Transport): the operating system's TCP, or whatever
-//! the simulator puts in its place. TLS belongs in a [`Network`] that wraps another.
+//! the simulator puts in its place.
 
 use std::{io, net::SocketAddr};
 

@@ -1,4 +1,4 @@
-//! What the `main` of every server does: read a configuration file, log, and stop on a signal.
+//! What a process needs around its work: reading files of settings, logging, and stopping on a signal.
 //! Nothing here runs under the simulator.
 
 use std::{
@@ -9,14 +9,15 @@ use std::{
     process::ExitCode,
 };
 
-use serde::de::DeserializeOwned;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use serde::{Deserialize, de::DeserializeOwned};
 use tokio::{
     runtime::Builder,
     signal::unix::{SignalKind, signal},
 };
 use tokio_util::sync::CancellationToken;
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 /// The environment variable that chooses what is logged, such as `debug` or `ashlar_engine=trace`.
 const LOG_VARIABLE: &str = "ASHLAR_LOG";
@@ -37,6 +38,8 @@ pub enum ConfigError {
         line: usize,
         cause: String,
     },
+    #[error("{origin}: {cause}")]
+    Setting { origin: String, cause: String },
 }
 
 /// Reads a UTF-8 file, without the byte-order mark that some editors add.
@@ -65,14 +68,18 @@ pub fn read_password(path: &Path) -> Result<String, ConfigError> {
 
 /// Reads a TOML file. An error gives the line's number and not its text, which may be a secret.
 pub fn read_config<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
-    let text = read_text(path)?;
-    toml::from_str(&text).map_err(|error| {
-        let offset = error.span().map_or(0, |span| span.start);
-        ConfigError::Invalid {
-            path: path.to_owned(),
-            line: 1 + text.bytes().take(offset).filter(|&b| b == b'\n').count(),
-            cause: error.message().trim_end().to_owned(),
-        }
+    parse_config(path, &read_text(path)?)
+}
+
+pub(crate) fn line_at(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&b| b == b'\n').count()
+}
+
+pub(crate) fn parse_config<T: DeserializeOwned>(path: &Path, text: &str) -> Result<T, ConfigError> {
+    toml::from_str(text).map_err(|error| ConfigError::Invalid {
+        path: path.to_owned(),
+        line: line_at(text, error.span().map_or(0, |span| span.start)),
+        cause: error.message().trim_end().to_owned(),
     })
 }
 
@@ -92,39 +99,34 @@ pub fn stop_signal() -> io::Result<CancellationToken> {
     Ok(stop)
 }
 
+/// How log lines are written.
+#[derive(Clone, Copy, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
 /// Runs a server as the whole of this process, handing it the token of [`stop_signal`]. A panic in
-/// any task ends the process, since it means that an invariant is broken.
-pub fn run<F, E>(server: impl FnOnce(CancellationToken) -> F) -> ExitCode
-where
-    F: Future<Output = Result<(), E>>,
-    E: Display,
-{
-    run_on(Builder::new_multi_thread(), server)
-}
-
-/// Like [`run`], with this many worker threads instead of one for each core. It must not be 0.
-pub fn run_with<F, E>(threads: usize, server: impl FnOnce(CancellationToken) -> F) -> ExitCode
-where
-    F: Future<Output = Result<(), E>>,
-    E: Display,
-{
-    let mut runtime = Builder::new_multi_thread();
-    runtime.worker_threads(threads);
-    run_on(runtime, server)
-}
-
-fn run_on<F, E>(mut runtime: Builder, server: impl FnOnce(CancellationToken) -> F) -> ExitCode
-where
-    F: Future<Output = Result<(), E>>,
-    E: Display,
-{
+/// any task ends the process, since it means that an invariant is broken. `threads` must not be 0.
+pub fn run<E: Display>(
+    threads: usize,
+    format: LogFormat,
+    server: impl AsyncFnOnce(CancellationToken) -> Result<(), E>,
+) -> ExitCode {
+    // The usual limit of 1,024 descriptors is below the limits on connections.
+    let mut descriptors = getrlimit(Resource::Nofile);
+    descriptors.current = descriptors.maximum;
+    let _ = setrlimit(Resource::Nofile, descriptors);
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         std::process::abort();
     }));
-    let outcome = start_logging().and_then(|()| {
-        let runtime = runtime
+    let outcome = start_logging(format).and_then(|()| {
+        let runtime = Builder::new_multi_thread()
+            .worker_threads(threads)
             .enable_all()
             .build()
             .map_err(|error| error.to_string())?;
@@ -139,7 +141,12 @@ where
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error}");
+            match format {
+                LogFormat::Json if tracing::enabled!(tracing::Level::ERROR) => {
+                    tracing::error!("{error}")
+                }
+                _ => eprintln!("error: {error}"),
+            }
             ExitCode::FAILURE
         }
     }
@@ -155,15 +162,17 @@ pub fn log_filter() -> Result<Option<Targets>, String> {
     })
 }
 
-fn start_logging() -> Result<(), String> {
+fn start_logging(format: LogFormat) -> Result<(), String> {
     let filter = log_filter()?.unwrap_or_else(|| {
         Targets::new()
             .with_default(LevelFilter::WARN)
             .with_target("ashlar", LevelFilter::INFO)
     });
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal());
+    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
     tracing_subscriber::registry()
         .with(lines)
         .with(filter)

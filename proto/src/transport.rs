@@ -1,21 +1,37 @@
 //! The one way to dial and to serve gRPC.
 //!
 //! Every outgoing call passes through a [`Channel`] made in [`Transport::dial`], and every incoming
-//! one through [`Listener::serve`], so a tower layer added in those two places covers them all.
+//! one through [`Listener::serve`], so the credentials that are shown and checked there cover them all.
 
-use std::{fmt, io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    fmt, io,
+    net::{IpAddr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
 
 use hyper::server::conn::http2;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+use parking_lot::Mutex;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::{Instant, timeout},
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-use tonic::{service::Routes, transport::Endpoint};
+use tonic::{
+    service::{Routes, interceptor::InterceptedService},
+    transport::Endpoint,
+};
+use tower::Layer;
 
 use crate::{
     Env,
+    lobby::Lobby,
     network::{Acceptor, Connection, Network, Tcp},
+    security::{Authenticate, Bearer, Certificate, Purpose, Role, Security, Tls},
 };
 
 /// The largest gRPC message that a peer accepts.
@@ -31,9 +47,18 @@ const CONNECTION_WINDOW_BYTES: u32 = 32 << 20;
 const FRAME_BYTES: u32 = 1 << 20;
 const STREAMS_PER_CONNECTION: u32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// How long the port of a server that was just killed may take to come free.
+const PORT_PATIENCE: Duration = Duration::from_secs(3);
+/// Enough for the most sessions that the catalog allows.
+const MAX_CONNECTIONS: usize = 32_768;
+/// The most connections that have yet to make an authenticated call, and how long each has for that.
+const MAX_STRANGERS: usize = 512;
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Peers that are refused keep trying, so only one is logged in this time.
+const COMPLAIN_EVERY: Duration = Duration::from_secs(30);
 
 /// What generated clients are built on: `FooClient::new(channel)`.
-pub type Channel = tonic::transport::Channel;
+pub type Channel = InterceptedService<tonic::transport::Channel, Bearer>;
 
 /// Why an address could not be dialled or served.
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +72,14 @@ pub enum TransportError {
     Listen { address: String, cause: io::Error },
     #[error("cannot connect to {address}: {cause}; check that the server is running there")]
     Connect { address: String, cause: io::Error },
+    #[error(
+        "{address} is not on loopback, so it needs TLS; use the credentials that `cluster-admin certs create` makes, or allow plain connections with --insecure"
+    )]
+    Unencrypted { address: String },
+    #[error(
+        "TLS with {address} failed: {cause}; check that both ends have credentials from one authority, and the right time"
+    )]
+    Tls { address: String, cause: io::Error },
 }
 
 /// The network, together with the clocks and randomness that go with it.
@@ -54,17 +87,62 @@ pub enum TransportError {
 pub struct Transport {
     env: Env,
     network: Arc<dyn Network>,
+    security: Arc<Security>,
 }
 
 impl Transport {
-    /// The operating system's TCP.
+    /// The operating system's TCP, with no credentials.
     pub fn system() -> Transport {
         Transport::new(Env::system(), Arc::new(Tcp))
     }
 
     /// A transport over `network`.
     pub fn new(env: Env, network: Arc<dyn Network>) -> Transport {
-        Transport { env, network }
+        Transport {
+            env,
+            network,
+            security: Arc::new(Security::none()),
+        }
+    }
+
+    /// The same network, with these credentials.
+    pub fn secured(self, security: Security) -> Transport {
+        Transport {
+            security: Arc::new(security),
+            ..self
+        }
+    }
+
+    pub fn security(&self) -> &Security {
+        &self.security
+    }
+
+    pub fn has_tls(&self) -> bool {
+        self.security.tls().is_some()
+    }
+
+    fn tls(&self) -> io::Result<&Tls> {
+        self.security
+            .tls()
+            .ok_or_else(|| io::Error::other("there is no certificate"))
+    }
+
+    /// Encrypts a plain connection to a server, which must have this role.
+    pub(crate) async fn start_tls(
+        &self,
+        connection: Connection,
+        role: Role,
+    ) -> io::Result<Connection> {
+        self.tls()?.connect(connection, Purpose::Public, role).await
+    }
+
+    /// Encrypts a plain connection from a client, and gives the certificate that it was shown.
+    pub async fn accept_tls(
+        &self,
+        connection: Connection,
+    ) -> io::Result<(Connection, Certificate)> {
+        let (connection, _, certificate) = self.tls()?.accept(connection, Purpose::Public).await?;
+        Ok((connection, certificate))
     }
 
     pub fn env(&self) -> &Env {
@@ -77,8 +155,9 @@ impl Transport {
     }
 
     /// A gRPC channel with a connection of its own, which is made at the first call and made again
-    /// after a failure. Clones share that connection.
-    pub fn dial(&self, address: &str) -> Result<Channel, TransportError> {
+    /// after a failure. Clones share that connection. With TLS, the server must have this role.
+    pub fn dial(&self, address: &str, role: Role) -> Result<Channel, TransportError> {
+        self.check_reach(address)?;
         let endpoint = endpoint(address)?
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
@@ -89,15 +168,52 @@ impl Transport {
         let (transport, address) = (self.clone(), address.to_owned());
         let connector = tower::service_fn(move |_| {
             let (transport, address) = (transport.clone(), address.clone());
-            async move { transport.connect(&address).await.map(TokioIo::new) }
+            async move {
+                transport
+                    .connect_grpc(address, role)
+                    .await
+                    .map(TokioIo::new)
+            }
         });
-        Ok(endpoint.connect_with_connector_lazy(connector))
+        let channel = endpoint.connect_with_connector_lazy(connector);
+        Ok(InterceptedService::new(
+            channel,
+            Bearer(self.security.clone()),
+        ))
+    }
+
+    async fn connect_grpc(
+        &self,
+        address: String,
+        role: Role,
+    ) -> Result<Connection, TransportError> {
+        let connection = self.connect(&address).await?;
+        let Some(tls) = self.security.tls() else {
+            return Ok(connection);
+        };
+        secure(&address, tls.connect(connection, Purpose::Grpc, role)).await
+    }
+
+    /// Keeps tokens and plain text on this machine.
+    fn check_reach(&self, address: &str) -> Result<(), TransportError> {
+        let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
+        let ip = host.trim_matches(['[', ']']).parse::<IpAddr>();
+        match self.security.is_confined()
+            && host != "localhost"
+            && !ip.is_ok_and(|ip| ip.is_loopback())
+        {
+            true => Err(TransportError::Unencrypted {
+                address: address.to_owned(),
+            }),
+            false => Ok(()),
+        }
     }
 
     /// A plain connection, for protocols other than gRPC.
     pub async fn connect(&self, address: &str) -> Result<Connection, TransportError> {
         Transport::check_address(address)?;
-        tokio::time::timeout(CONNECT_TIMEOUT, self.network.connect(address))
+        self.check_reach(address)?;
+        timeout(CONNECT_TIMEOUT, self.network.connect(address))
             .await
             .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
             .map_err(|cause| TransportError::Connect {
@@ -106,20 +222,42 @@ impl Transport {
             })
     }
 
+    /// A connection to an instance's SQL port. With a certificate it is encrypted, or it fails.
+    pub async fn connect_sql(&self, address: &str) -> Result<Connection, TransportError> {
+        /// PostgreSQL's SSLRequest.
+        const REQUEST: [u8; 8] = [0, 0, 0, 8, 4, 210, 22, 47];
+        let mut connection = self.connect(address).await?;
+        if !self.has_tls() {
+            return Ok(connection);
+        }
+        let negotiate = async {
+            connection.write_all(&REQUEST).await?;
+            match connection.read_u8().await? {
+                b'S' => self.start_tls(connection, Role::Instance).await,
+                _ => Err(io::Error::other("it does not offer TLS")),
+            }
+        };
+        secure(address, negotiate).await
+    }
+
     /// Takes the address. Port 0 picks a free port.
     pub async fn listen(&self, address: &str) -> Result<Listener, TransportError> {
         Transport::check_address(address)?;
-        self.network
-            .bind(address)
-            .await
-            .map(Listener)
-            .map_err(|cause| {
-                let address = address.to_owned();
-                match cause.kind() {
-                    io::ErrorKind::AddrInUse => TransportError::AddressInUse { address },
-                    _ => TransportError::Listen { address, cause },
+        self.check_reach(address)?;
+        let (deadline, security) = (Instant::now() + PORT_PATIENCE, self.security.clone());
+        loop {
+            let (bound, address) = (self.network.bind(address).await, address.to_owned());
+            match bound {
+                Ok(acceptor) => return Ok(Listener { acceptor, security }),
+                Err(cause) if cause.kind() != io::ErrorKind::AddrInUse => {
+                    return Err(TransportError::Listen { address, cause });
                 }
-            })
+                Err(_) if Instant::now() >= deadline => {
+                    return Err(TransportError::AddressInUse { address });
+                }
+                Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
+            }
+        }
     }
 }
 
@@ -127,6 +265,24 @@ impl fmt::Debug for Transport {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str("Transport")
     }
+}
+
+async fn secure(
+    address: &str,
+    handshake: impl Future<Output = io::Result<Connection>>,
+) -> Result<Connection, TransportError> {
+    let secured = timeout(HANDSHAKE_TIMEOUT, handshake)
+        .await
+        .unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()));
+    secured.map_err(|cause| {
+        let address = address.to_owned();
+        match cause.kind() {
+            io::ErrorKind::InvalidData | io::ErrorKind::Other => {
+                TransportError::Tls { address, cause }
+            }
+            _ => TransportError::Connect { address, cause },
+        }
+    })
 }
 
 fn endpoint(address: &str) -> Result<Endpoint, TransportError> {
@@ -144,19 +300,22 @@ fn endpoint(address: &str) -> Result<Endpoint, TransportError> {
 }
 
 /// An address that has been taken and is not yet served.
-pub struct Listener(Box<dyn Acceptor>);
+pub struct Listener {
+    acceptor: Box<dyn Acceptor>,
+    security: Arc<Security>,
+}
 
 impl Listener {
     /// The `host:port` that was taken.
     pub fn address(&self) -> String {
-        self.0.address()
+        self.acceptor.address()
     }
 
     /// The next plain connection. A failure to accept, such as running out of file descriptors, is
     /// logged and waited out. Dropping the future loses no connection.
     pub async fn accept(&self) -> (Connection, SocketAddr) {
         loop {
-            match self.0.accept().await {
+            match self.acceptor.accept().await {
                 Ok(accepted) => return accepted,
                 Err(error) => {
                     tracing::warn!(address = self.address(), %error, "cannot accept a connection");
@@ -178,7 +337,9 @@ impl Listener {
             stop: stop.child_token(),
         };
         let _stop_on_drop = tasks.stop.clone().drop_guard();
-        let service = TowerToHyperService::new(routes.prepare());
+        let (routes, complaints) = (routes.prepare(), Arc::new(Complaints::default()));
+        let mut lobby = Lobby::new(MAX_STRANGERS, HANDSHAKE_TIMEOUT);
+        let room = Arc::new(tokio::sync::Semaphore::new(MAX_CONNECTIONS));
         let mut http = http2::Builder::new(tasks.clone());
         http.timer(TokioTimer::new())
             // The date would come from a clock outside the seam.
@@ -193,11 +354,45 @@ impl Listener {
             .keep_alive_timeout(KEEPALIVE_TIMEOUT);
 
         while let Some((connection, peer)) = stop.run_until_cancelled(self.accept()).await {
-            let served = http.serve_connection(TokioIo::new(connection), service.clone());
+            let Ok(counted) = room.clone().try_acquire_owned() else {
+                complaints.refused(
+                    peer,
+                    format_args!("there are {MAX_CONNECTIONS} already, which is the limit"),
+                );
+                continue;
+            };
+            let (security, seat) = (self.security.clone(), Arc::new(lobby.enter()));
+            let (http, routes, complaints) = (http.clone(), routes.clone(), complaints.clone());
             tasks.spawn(async move {
-                if let Err(error) = served.await {
-                    tracing::debug!(%peer, %error, "a connection ended");
-                }
+                let converse = async {
+                    let (connection, certified) = match security.tls() {
+                        None => (connection, None),
+                        Some(tls) => match tls.accept(connection, Purpose::Grpc).await {
+                            Ok((connection, role, _)) => (connection, role),
+                            Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+                                return complaints.refused(
+                                    peer,
+                                    format_args!("TLS failed ({error}); check its credentials"),
+                                );
+                            }
+                            Err(_) => return,
+                        },
+                    };
+                    let layer = Authenticate {
+                        security: security.clone(),
+                        certified,
+                        seat: seat.clone(),
+                    };
+                    let service = TowerToHyperService::new(layer.layer(routes));
+                    if let Err(error) = http
+                        .serve_connection(TokioIo::new(connection), service)
+                        .await
+                    {
+                        tracing::debug!(%peer, %error, "a connection ended");
+                    }
+                };
+                seat.hold(converse).await;
+                drop(counted);
             });
         }
         drop(self);
@@ -210,6 +405,20 @@ impl Listener {
 impl fmt::Debug for Listener {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "Listener({})", self.address())
+    }
+}
+
+/// When a refusal was last logged.
+#[derive(Default)]
+struct Complaints(Mutex<Option<Instant>>);
+
+impl Complaints {
+    fn refused(&self, peer: SocketAddr, cause: fmt::Arguments<'_>) {
+        let mut last = self.0.lock();
+        if last.is_none_or(|last| last.elapsed() >= COMPLAIN_EVERY) {
+            *last = Some(Instant::now());
+            tracing::warn!(%peer, "refused a connection: {cause}");
+        }
     }
 }
 
@@ -236,8 +445,6 @@ impl<F: Future<Output = ()> + Send + 'static> hyper::rt::Executor<F> for Tasks {
 
 #[cfg(test)]
 mod tests {
-    use tokio::io::AsyncReadExt;
-
     use super::*;
 
     #[test]

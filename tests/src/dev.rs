@@ -11,7 +11,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use ashlar_proto::Transport;
+use ashlar_proto::{
+    Transport,
+    security::{Role, Security},
+};
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;
@@ -37,6 +40,7 @@ pub struct Member {
     pub name: String,
     pub pid: u32,
     pub argv: Vec<String>,
+    pub http: String,
     #[serde(default)]
     pub url: String,
     #[serde(default)]
@@ -127,6 +131,22 @@ impl Dev {
 
     pub fn dir(&self) -> PathBuf {
         self.folder().join("ashlar-dev")
+    }
+
+    /// The network, with the credentials of a role. The cluster must have been opened.
+    pub fn transport(&self, role: Role) -> Transport {
+        let folder = self.dir().join("credentials").join(role.name());
+        Transport::system().secured(
+            Security::read(Some(&folder), role, false).expect("the credentials that dev made"),
+        )
+    }
+
+    pub fn monitor_password(&self) -> Result<String> {
+        Ok(
+            succeeded(self.admin(&["certs", "print", "monitor-password"])?)?
+                .trim()
+                .to_owned(),
+        )
     }
 
     pub fn manifest(&self) -> Manifest {
@@ -330,7 +350,10 @@ impl Instances for Dev {
     }
 
     fn storage_nodes(&self) -> (Transport, Vec<String>) {
-        (Transport::system(), self.running.lock().nodes.clone())
+        (
+            self.transport(Role::Administrator),
+            self.running.lock().nodes.clone(),
+        )
     }
 
     async fn try_connect(&self, instance: usize) -> Result<Client> {

@@ -2,7 +2,7 @@
 //! that run on both. `docs/testing.md` says how to run and extend them.
 
 pub mod dev;
-mod random;
+
 pub mod sim;
 pub mod transcript;
 pub mod workload;
@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use ashlar_asm_client::{Admin, Session, SessionId, SessionOptions};
+pub use ashlar_fuzz::Random;
 use ashlar_proto::Transport;
-pub use random::Random;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 /// The disk group of every cluster under test.

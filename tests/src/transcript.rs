@@ -88,6 +88,10 @@ impl Transcript {
         })
     }
 
+    pub fn statements(&self) -> impl Iterator<Item = &str> {
+        self.steps.iter().map(|step| step.sql.as_str())
+    }
+
     /// Fails with every answer that differs. `connect` gets 0 for sessions a and c, and 1 for b.
     pub async fn check(&self, connect: impl AsyncFn(usize) -> Result<Client>) -> Result<()> {
         let mut report = String::new();

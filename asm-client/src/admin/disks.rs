@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use ashlar_proto::Channel;
 use ashlar_proto::asm::disks_client::DisksClient;
 use ashlar_proto::asm::{self, command::Action, question::About};
+use ashlar_proto::security::Role;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::transport::Channel;
 use tonic::{Response, Status};
 
 use crate::session::PATIENCE;
@@ -164,8 +165,8 @@ impl Admin {
         let address = &known
             .ok_or_else(|| unreachable("it has left the cluster"))?
             .address;
-        let channel =
-            (self.transport.dial(address)).map_err(|error| unreachable(&error.to_string()))?;
+        let channel = (self.transport.dial(address, Role::Node))
+            .map_err(|error| unreachable(&error.to_string()))?;
         let mut reply = (timeout(PATIENCE, call(DisksClient::new(channel))).await)
             .map_err(|_| unreachable("no answer"))?
             .map_err(|status| unreachable(status.message()))?

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use ashlar_proto::asm::control_client::ControlClient;
 use ashlar_proto::asm::{self, command::Action, question::About};
+use ashlar_proto::security::Role;
 use ashlar_proto::{Channel, Env, Transport};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -72,6 +73,17 @@ impl Route {
             favourite: favourite.to_owned(),
             ..Route::default()
         })
+    }
+}
+
+/// A status's message, and the cause beneath it if it is the connection's.
+fn explain(status: &Status) -> String {
+    let causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
+    match causes.last().map(ToString::to_string) {
+        Some(cause) if !status.message().contains(&cause) => {
+            format!("{}: {cause}", status.message())
+        }
+        _ => status.message().to_owned(),
     }
 }
 
@@ -243,16 +255,19 @@ impl Control {
             let mut leader = None;
             let trouble = match timeout_at(
                 limit,
-                send(ControlClient::with_interceptor(
+                send(ControlClient::new(InterceptedService::new(
                     channel,
                     NameCluster(self.cluster_id()),
-                )),
+                ))),
             )
             .await
             {
                 Ok(Ok(response)) => return Ok(response.into_inner()),
                 Ok(Err(status))
-                    if matches!(status.code(), Code::InvalidArgument | Code::OutOfRange) =>
+                    if matches!(
+                        status.code(),
+                        Code::InvalidArgument | Code::OutOfRange | Code::PermissionDenied
+                    ) =>
                 {
                     return Err(Error::invalid(format!(
                         "{address} refused the request: {}",
@@ -263,7 +278,10 @@ impl Control {
                     format!("{address}: it has not joined a cluster, or is not a storage node")
                 }
                 Ok(Err(status)) => {
-                    let trouble = format!("{address}: {}", status.message());
+                    let trouble = format!("{address}: {}", explain(&status));
+                    if status.code() == Code::Unauthenticated {
+                        answered = Some(trouble.clone());
+                    }
                     if let Some(hint) = status.metadata().get(LEADER_KEY) {
                         leader = hint
                             .to_str()
@@ -299,7 +317,7 @@ impl Control {
         }
         let channel = self
             .transport
-            .dial(&address)
+            .dial(&address, Role::Node)
             .map_err(|error| Error::invalid(error.to_string()))?;
         let known = self.addresses();
         route.channels.retain(|address, _| known.contains(address));

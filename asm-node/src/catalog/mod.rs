@@ -16,6 +16,8 @@ mod example;
 mod extent_map;
 mod extents;
 mod files;
+#[cfg(test)]
+mod fuzz;
 mod groups;
 mod holds;
 mod image;

@@ -39,7 +39,7 @@ impl Catalog {
 
     /// Whether the disk can mirror the others, and none of them has more than [`PARTNERS`] then.
     fn suits(&self, disk: u32, others: &[u32]) -> bool {
-        let has_place = |disk| self.tally.partners(disk).nth(PARTNERS - 1).is_none();
+        let has_place = |disk| self.tally.partner_count(disk) < PARTNERS;
         others.iter().all(|&other| {
             self.tally.are_partners(disk, other) || (has_place(disk) && has_place(other))
         })

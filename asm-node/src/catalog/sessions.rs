@@ -23,6 +23,16 @@ impl Catalog {
         session.ok_or_else(|| failure(Code::SessionLost, "the session has ended"))
     }
 
+    /// The database and number of each instance that has a redo thread, be it running or not.
+    pub fn known_instances(&self) -> impl Iterator<Item = (String, u32)> {
+        self.databases.values().flat_map(|database| {
+            database
+                .threads
+                .iter()
+                .map(|it| (database.name.clone(), it.thread))
+        })
+    }
+
     /// The session that has the instance number that `open` asks for.
     pub(super) fn instance_holder(&self, open: &asm::OpenSession) -> Option<u64> {
         let holds = |session: &&asm::Session| {

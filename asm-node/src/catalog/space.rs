@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ashlar_proto::asm::{self, DiskState};
+use rustc_hash::FxHashMap;
 
 use super::bitmap::Bitmap;
 
@@ -17,7 +18,7 @@ type Rank = (u64, u64);
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Space {
-    disks: BTreeMap<u32, DiskSpace>,
+    disks: FxHashMap<u32, DiskSpace>,
     failure_groups: Vec<FailureGroup>,
     /// As (disk group, rank, position in `failure_groups`).
     ranked: BTreeSet<(u32, Rank, usize)>,

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use ashlar_asm_client::CopyState;
 use ashlar_asm_client::internal::extent::{FileExtent, Role};
 use ashlar_proto::asm;
+use rustc_hash::FxHashMap;
 
 /// The disks with an extent's current copies, highest first, and then zeros.
 type Copyset = [u32; 3];
@@ -19,8 +20,8 @@ pub struct Tally {
     behind: BTreeMap<u32, u64>,
     /// By group and copyset: extents.
     copysets: BTreeMap<(u32, Copyset), u64>,
-    /// By two disks: the copysets that have both.
-    partners: BTreeMap<(u32, u32), u64>,
+    /// By two disks: the copysets that have both. No inner map is empty.
+    partners: FxHashMap<u32, BTreeMap<u32, u64>>,
     /// By group, the copies that the file asks for, and the extent's members: units of one copy.
     widths: BTreeMap<(u32, u32, u32), u64>,
 }
@@ -86,7 +87,11 @@ impl Tally {
         if adjust(&mut self.copysets, (file.group, copyset), 1, present) {
             for disk in disks_of(copyset) {
                 for other in disks_of(copyset).filter(|&other| other != disk) {
-                    adjust(&mut self.partners, (disk, other), 1, present);
+                    let partners = self.partners.entry(disk).or_default();
+                    adjust(partners, other, 1, present);
+                    if partners.is_empty() {
+                        self.partners.remove(&disk);
+                    }
                 }
             }
         }
@@ -99,12 +104,19 @@ impl Tally {
 
     pub fn partners(&self, disk: u32) -> impl Iterator<Item = u32> {
         self.partners
-            .range((disk, 0)..=(disk, u32::MAX))
-            .map(|(&(_, other), _)| other)
+            .get(&disk)
+            .into_iter()
+            .flat_map(|it| it.keys().copied())
+    }
+
+    pub fn partner_count(&self, disk: u32) -> usize {
+        self.partners.get(&disk).map_or(0, BTreeMap::len)
     }
 
     pub fn are_partners(&self, disk: u32, other: u32) -> bool {
-        self.partners.contains_key(&(disk, other))
+        self.partners
+            .get(&disk)
+            .is_some_and(|it| it.contains_key(&other))
     }
 
     /// Each set of disks that has the current copies of extents, and how many those are.

@@ -9,6 +9,7 @@ use std::time::Duration;
 use ashlar_proto::asm::peers_client::PeersClient;
 use ashlar_proto::asm::peers_server::{Peers, PeersServer};
 use ashlar_proto::asm::{self, Fate, JoinReply, JoinRequest, PeerFrame, StoreIdentity};
+use ashlar_proto::security::Role;
 use ashlar_proto::{Listener, Transport};
 use futures::future::join_all;
 use futures::stream::Empty;
@@ -35,7 +36,7 @@ pub async fn ask<'a>(
     name: &str,
 ) -> Vec<(&'a str, JoinReply)> {
     let ask = |address: &'a str| async move {
-        let mut client = PeersClient::new(transport.dial(address).ok()?);
+        let mut client = PeersClient::new(transport.dial(address, Role::Node).ok()?);
         let request = JoinRequest {
             name: name.to_owned(),
         };

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use ashlar_proto::asm::peers_client::PeersClient;
 use ashlar_proto::asm::{PeerFrame, PeerHello, StoreIdentity};
+use ashlar_proto::security::Role;
 use ashlar_proto::{Channel, Transport};
 use bytes::Bytes;
 use futures::future::BoxFuture;
@@ -198,7 +199,7 @@ impl Links {
     }
 
     fn dial(&self, address: &str) -> Result<PeersClient<Channel>, Status> {
-        let channel = self.transport.dial(address);
+        let channel = self.transport.dial(address, Role::Node);
         channel
             .map(PeersClient::new)
             .map_err(|error| Status::unavailable(error.to_string()))
@@ -215,10 +216,17 @@ impl Links {
             for address in &candidates {
                 match self.talk(to, address, &mut outbox).await {
                     Ok(()) => break,
-                    Err(status) if status.code() == Code::PermissionDenied => {
+                    Err(status) if status.code() == Code::NotFound => {
                         self.consensus.send(Event::Fatal(Error::Removed)).await
                     }
-                    Err(status) if status.code() == Code::FailedPrecondition => {
+                    Err(status)
+                        if matches!(
+                            status.code(),
+                            Code::FailedPrecondition
+                                | Code::Unauthenticated
+                                | Code::PermissionDenied
+                        ) =>
+                    {
                         refusals += 1;
                         if refusals == 1 && status.message() != last_refusal {
                             status.message().clone_into(&mut last_refusal);

@@ -62,7 +62,7 @@ impl PeerService {
         let refusal = if named && hello.cluster_id != catalog.cluster_id {
             "it belongs to another cluster; check the addresses in `peers`".to_owned()
         } else if named && catalog.has_retired(hello.from) {
-            return Err(Status::permission_denied(Error::Removed.to_string()));
+            return Err(Status::not_found(Error::Removed.to_string()));
         } else if hello.founders != identity.founders || hello.to != identity.node {
             format!(
                 "this is node {} of the cluster formed of {}; check the names and addresses in `peers`",

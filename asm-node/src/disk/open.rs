@@ -48,6 +48,10 @@ pub struct Record {
     pub layout_index: AtomicU64,
     pub read_errors: AtomicU64,
     pub write_errors: AtomicU64,
+    pub reads: AtomicU64,
+    pub writes: AtomicU64,
+    pub read_bytes: AtomicU64,
+    pub written_bytes: AtomicU64,
 }
 
 struct Medium {
@@ -170,6 +174,8 @@ impl OpenDisk {
             return Err(self.refusal());
         }
         let length = (range.end - range.start) as usize;
+        self.record().reads.fetch_add(1, Relaxed);
+        self.record().read_bytes.fetch_add(length as u64, Relaxed);
         self.device()
             .read(range.start, length)
             .await
@@ -200,6 +206,9 @@ impl OpenDisk {
                 failed.end <= *start || *start + data.len() as u64 <= failed.start
             })
         });
+        let bytes: usize = writes.iter().map(|(_, data)| data.len()).sum();
+        self.record().writes.fetch_add(1, Relaxed);
+        self.record().written_bytes.fetch_add(bytes as u64, Relaxed);
         let outcome = self.submit(urgent, writes).await;
         self.written.store(true, Relaxed);
         outcome

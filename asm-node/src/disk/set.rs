@@ -115,6 +115,10 @@ impl Disks {
             layout_index: slot.record.layout_index.load(Relaxed),
             read_errors: slot.record.read_errors.load(Relaxed),
             write_errors: slot.record.write_errors.load(Relaxed),
+            reads: slot.record.reads.load(Relaxed),
+            writes: slot.record.writes.load(Relaxed),
+            read_bytes: slot.record.read_bytes.load(Relaxed),
+            written_bytes: slot.record.written_bytes.load(Relaxed),
             direct_io: slot.disk.as_ref().is_ok_and(|it| it.device().is_direct()),
             open: slot.disk.is_ok(),
         };

@@ -10,6 +10,7 @@ use ashlar_asm_client::internal::MAX_IO_BYTES;
 use ashlar_proto::Channel;
 use ashlar_proto::asm::disks_client::DisksClient;
 use ashlar_proto::asm::{self, Build, DiskState, IoRequest, IoStatus, Piece};
+use ashlar_proto::security::Role;
 use bytes::Bytes;
 use futures::future::join_all;
 use tokio::time::timeout;
@@ -137,7 +138,7 @@ impl Mover<'_> {
         let channel = self
             .node
             .transport
-            .dial(&address)
+            .dial(&address, Role::Node)
             .map_err(|error| error.to_string())?;
         channels.retain(|node, _| !self.node.consensus.catalog().has_retired(*node));
         channels.insert(node, (address, channel.clone()));

@@ -8,7 +8,8 @@ use std::time::Duration;
 
 use ashlar_asm_client::internal::{CATALOG_FORMAT, CLUSTER_KEY, LEADER_KEY, LEASE};
 use ashlar_proto::asm::control_server::{Control, ControlServer};
-use ashlar_proto::asm::{self, Answer, Command, Grant, Outcome, question::About};
+use ashlar_proto::asm::{self, Answer, Command, Grant, Outcome, command::Action, question::About};
+use ashlar_proto::security::{Caller, Role};
 use prost::Message;
 use tokio::time::timeout;
 use tonic::service::{Interceptor, interceptor::InterceptedService};
@@ -42,6 +43,21 @@ pub fn control_server(
         }
         Ok(request)
     })
+}
+
+/// Who may propose a command. One that is not listed is the administrator's.
+fn roles_for(action: &Action) -> &'static [Role] {
+    use Action::*;
+    match action {
+        BeginBuilds(_) | FinishBuilds(_) | ReleaseCopies(_) => &[Role::Node],
+        // A node opens sessions to scrub, and an administrator joins a database to create it.
+        OpenSession(open) if open.database.is_empty() => &Role::ALL,
+        CloseSession(_) | MarkStale(_) | HoldFile(_) | ReleaseFiles(_) => &Role::ALL,
+        RecordScrub(_) => &[Role::Administrator, Role::Node],
+        OpenSession(_) | SetThread(_) | RaiseEpoch(_) | Evict(_) | CreateFile(_) | GrowFile(_)
+        | ShrinkFile(_) | CompleteFile(_) | DeleteFile(_) => &[Role::Administrator, Role::Instance],
+        _ => &[Role::Administrator],
+    }
 }
 
 fn grant(granted: bool, ended: bool, catalog: &Catalog) -> Grant {
@@ -88,6 +104,9 @@ impl ControlService {
 #[async_trait]
 impl Control for ControlService {
     async fn change(&self, request: Request<Command>) -> Result<Response<Outcome>, Status> {
+        if let Some(action) = &request.get_ref().action {
+            Caller::require(&request, roles_for(action))?;
+        }
         let command = request.into_inner();
         if command.format != CATALOG_FORMAT {
             let found = command.format;

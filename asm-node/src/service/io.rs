@@ -202,6 +202,11 @@ impl Disks for DiskService {
         }))
     }
 
+    async fn ping(&self, request: Request<StreamHello>) -> Result<Response<StreamHello>, Status> {
+        self.node.check_cluster(request.get_ref().cluster_id)?;
+        Ok(Response::new(request.into_inner()))
+    }
+
     async fn probe(
         &self,
         request: Request<asm::ProbeRequest>,

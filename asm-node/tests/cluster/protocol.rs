@@ -8,6 +8,7 @@ use ashlar_proto::asm::{
     self, IoKind, IoReply, IoRequest, IoStatus, Lane, Piece, StreamHello, command::Action,
     question::About,
 };
+use ashlar_proto::security::Role;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
@@ -21,7 +22,7 @@ impl Stream {
         let channel = rig
             .cluster
             .transport()
-            .dial(&rig.cluster.addresses()[node])
+            .dial(&rig.cluster.addresses()[node], Role::Node)
             .unwrap();
         let (requests, queue) = mpsc::channel(1);
         requests

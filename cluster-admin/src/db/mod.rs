@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use ashlar_asm_client::{Admin, SessionInfo};
-use ashlar_proto::{Transport, program, size};
+use ashlar_proto::{program, size};
 use serde::Serialize;
 
 use crate::{
@@ -161,7 +161,8 @@ async fn create(config: &Config, arguments: Create) -> Result<()> {
     settings.administrator = arguments.administrator;
     settings.block_size = arguments.block_size;
     settings.log_size = arguments.log_size;
-    if let Err(error) = ashlar_db_instance::create(Transport::system(), &settings, &password).await
+    if let Err(error) =
+        ashlar_db_instance::create(config.transport.clone(), &settings, &password).await
     {
         let is_begun = databases(&admin)
             .await

@@ -4,18 +4,19 @@
 //! leaves a folder that opens. Keys that a user added to a server's file are kept.
 
 use std::{
-    fs::{self, File, TryLockError},
-    io::Write,
-    os::unix::fs::DirBuilderExt,
+    fs::{File, TryLockError},
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use ashlar_proto::{Env, program};
+use ashlar_proto::{Transport, program, security::Role};
 use serde::{Deserialize, Serialize};
 
 use super::Arguments;
-use crate::config::{self, Config};
+use crate::{
+    config::{self, Config},
+    secrets,
+};
 
 pub const DATABASE: &str = "ashlar";
 pub const ADMINISTRATOR: &str = "system";
@@ -24,7 +25,10 @@ const SHAPE_FILE: &str = "dev.toml";
 const PASSWORD_FILE: &str = "password";
 pub const MANIFEST_FILE: &str = "cluster.json";
 const DISKS_PER_NODE: u16 = 2;
-/// Each kind of port has a third of the hundred above the base. Nodes take the first.
+const CREDENTIALS_FOLDER: &str = "credentials";
+/// Each kind of port has 16 of the hundred above the base. Nodes take the first.
+const FIRST_NODE_HTTP_PORT: u16 = 16;
+const FIRST_INSTANCE_HTTP_PORT: u16 = 48;
 const FIRST_SQL_PORT: u16 = 32;
 const FIRST_INTERCONNECT_PORT: u16 = 64;
 
@@ -48,6 +52,7 @@ const DEFAULT_SHAPE: Shape = Shape {
 pub struct Node {
     pub name: String,
     pub address: String,
+    pub http_address: String,
     pub dir: PathBuf,
     pub disks: Vec<PathBuf>,
 }
@@ -56,6 +61,7 @@ pub struct Instance {
     pub name: String,
     number: u32,
     pub sql_address: String,
+    pub http_address: String,
     interconnect_address: String,
 }
 
@@ -72,7 +78,7 @@ impl Folder {
     /// Creates or locks the folder, and plans the cluster. It changes no file.
     pub fn open(arguments: &Arguments) -> Result<Folder> {
         let unusable = || format!("cannot use {} as the --dir", arguments.dir.display());
-        create_private_folder(&arguments.dir).with_context(unusable)?;
+        secrets::create_folder(&arguments.dir).with_context(unusable)?;
         let path = arguments.dir.canonicalize().with_context(unusable)?;
         ensure!(
             path.to_str().is_some(),
@@ -94,6 +100,7 @@ impl Folder {
             let name = format!("asm{}", index + 1);
             Node {
                 address: address(index),
+                http_address: address(FIRST_NODE_HTTP_PORT + index),
                 dir: path.join(&name),
                 disks: (1..=DISKS_PER_NODE)
                     .map(|disk| path.join(format!("disks/{name}-{disk}.disk")))
@@ -105,6 +112,7 @@ impl Folder {
             name: format!("db{}", index + 1),
             number: u32::from(index) + 1,
             sql_address: address(FIRST_SQL_PORT + index),
+            http_address: address(FIRST_INSTANCE_HTTP_PORT + index),
             interconnect_address: address(FIRST_INTERCONNECT_PORT + index),
         };
         Ok(Folder {
@@ -117,9 +125,17 @@ impl Folder {
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = &String> {
-        let instances = (self.instances.iter())
-            .flat_map(|instance| [&instance.sql_address, &instance.interconnect_address]);
-        self.nodes.iter().map(|node| &node.address).chain(instances)
+        let instances = (self.instances.iter()).flat_map(|instance| {
+            [
+                &instance.sql_address,
+                &instance.interconnect_address,
+                &instance.http_address,
+            ]
+        });
+        self.nodes
+            .iter()
+            .flat_map(|node| [&node.address, &node.http_address])
+            .chain(instances)
     }
 
     pub fn node_addresses(&self) -> Vec<String> {
@@ -142,9 +158,9 @@ impl Folder {
     pub fn configure(&self, cache_size: Option<u64>) -> Result<String> {
         self.update(&self.path.join(SHAPE_FILE), &self.shape)?;
         for folder in ["disks", "logs"].map(|name| self.path.join(name)) {
-            create_private_folder(&folder)
-                .with_context(|| format!("cannot create {}", folder.display()))?;
+            secrets::create_folder(&folder)?;
         }
+        secrets::create_tokens(&self.path.join(CREDENTIALS_FOLDER))?;
         let peers = self.nodes.iter().map(|node| ashlar_asm_node::Peer {
             name: node.name.clone(),
             address: node.address.clone(),
@@ -158,7 +174,10 @@ impl Folder {
                 disks: node.disks.clone(),
                 ..ashlar_asm_node::Config::default()
             };
-            self.update(&self.config_of(&node.name), &config)?;
+            self.update(
+                &self.config_of(&node.name),
+                &server_settings(config, Role::Node, &node.http_address)?,
+            )?;
         }
         for instance in &self.instances {
             let mut config = ashlar_db_instance::Config::new(
@@ -170,10 +189,13 @@ impl Folder {
             );
             config.password_file = PASSWORD_FILE.into();
             config.cache_size = cache_size;
-            self.update(&self.config_of(&instance.name), &config)?;
+            self.update(
+                &self.config_of(&instance.name),
+                &server_settings(config, Role::Instance, &instance.http_address)?,
+            )?;
         }
         self.update(&self.admin_config(), &self.describe())?;
-        self.password()
+        secrets::share(&[self.path.join(PASSWORD_FILE)])
     }
 
     fn describe(&self) -> Config {
@@ -184,6 +206,9 @@ impl Folder {
         });
         Config {
             nodes: self.node_addresses(),
+            credentials: Some(credentials(Role::Administrator).into()),
+            insecure: false,
+            transport: Transport::system(),
             database: Some(config::Database {
                 name: DATABASE.to_owned(),
                 user: ADMINISTRATOR.to_owned(),
@@ -191,16 +216,6 @@ impl Folder {
                 instances: instances.collect(),
             }),
         }
-    }
-
-    fn password(&self) -> Result<String> {
-        let path = self.path.join(PASSWORD_FILE);
-        if !path.exists() {
-            let env = Env::system();
-            let password = format!("{:016x}{:016x}\n", env.random(), env.random());
-            self.write(&path, &password)?;
-        }
-        Ok(program::read_password(&path)?)
     }
 
     /// Sets the keys of `settings` in a TOML file, and leaves it alone if they are set already.
@@ -212,29 +227,21 @@ impl Folder {
         let mut new = old.clone();
         new.extend(toml::Table::try_from(settings)?);
         if new != old {
-            self.write(path, &toml::to_string(&new)?)?;
+            secrets::write(path, &toml::to_string(&new)?)?;
         }
         Ok(())
     }
-
-    /// Replaces a file durably, with one that only its owner can read.
-    pub fn write(&self, path: &Path, text: &str) -> Result<()> {
-        let replace = || {
-            let mut file = tempfile::NamedTempFile::new_in(&self.path)?;
-            file.write_all(text.as_bytes())?;
-            file.as_file().sync_all()?;
-            file.persist(path)?;
-            File::open(&self.path)?.sync_all()
-        };
-        replace().with_context(|| format!("cannot write {}", path.display()))
-    }
 }
 
-fn create_private_folder(path: &Path) -> std::io::Result<()> {
-    fs::DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(path)
+fn credentials(role: Role) -> String {
+    format!("{CREDENTIALS_FOLDER}/{role}")
+}
+
+fn server_settings(config: impl Serialize, role: Role, http_address: &str) -> Result<toml::Table> {
+    let mut settings = toml::Table::try_from(config)?;
+    settings.insert("credentials".to_owned(), credentials(role).into());
+    settings.insert("http_listen".to_owned(), http_address.into());
+    Ok(settings)
 }
 
 fn choose_shape(folder: &Path, arguments: &Arguments) -> Result<Shape> {
@@ -257,6 +264,7 @@ fn choose_shape(folder: &Path, arguments: &Arguments) -> Result<Shape> {
         saved
     } else {
         let ours = [
+            CREDENTIALS_FOLDER,
             PASSWORD_FILE,
             MANIFEST_FILE,
             config::FILE_NAME,
@@ -278,10 +286,10 @@ fn choose_shape(folder: &Path, arguments: &Arguments) -> Result<Shape> {
         instances: arguments.instances.unwrap_or(saved.instances),
         base_port: arguments.base_port.unwrap_or(saved.base_port),
     };
-    let servers = 1..=31;
+    let servers = 1..=16;
     ensure!(
         servers.contains(&shape.nodes) && servers.contains(&shape.instances),
-        "a cluster cannot have {} nodes and {} instances; give --nodes and --instances from 1 to 31",
+        "a cluster cannot have {} nodes and {} instances; give --nodes and --instances from 1 to 16",
         shape.nodes,
         shape.instances
     );

@@ -22,16 +22,14 @@ use self::{
     processes::{Process, Processes, Role},
 };
 use crate::{
-    config::DEFAULT_DEV_DIR,
-    output,
+    config::{Config, DEFAULT_DEV_DIR},
+    group, output, secrets,
     sql::{Client, Login},
 };
 
 const GROUP: &str = "DATA";
 const AU_BYTES: u32 = 1 << 20;
 const DEFAULT_DISK_BYTES: u64 = 2 << 30;
-/// How long the ports of a cluster that was just killed may take to come free.
-const PORT_PATIENCE: Duration = Duration::from_secs(2);
 const ELECTION_PATIENCE: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(50);
 /// How often a slow start says what it waits for. Recovery may take any time, so it has no limit.
@@ -99,6 +97,7 @@ async fn supervise(
         _ => {}
     }
     let password = folder.configure(arguments.cache_size)?;
+    let transport = Config::find(Some(&folder.admin_config()))?.transport;
     let start = |processes: &mut Processes, role, name: &str| {
         processes.start(role, name, &folder.config_of(name), folder.log_of(name))
     };
@@ -106,16 +105,20 @@ async fn supervise(
     for node in &folder.nodes {
         start(processes, Role::Node, &node.name)?;
     }
-    unless_one_dies(processes, create_group(folder, arguments.disk_size)).await?;
+    unless_one_dies(
+        processes,
+        create_group(&transport, folder, arguments.disk_size),
+    )
+    .await?;
     for instance in &folder.instances {
         start(processes, Role::Instance, &instance.name)?;
     }
     for instance in &folder.instances {
-        unless_one_dies(processes, await_sql(instance, &password)).await?;
+        unless_one_dies(processes, await_sql(&transport, instance, &password)).await?;
     }
 
     announce(folder, &password);
-    folder.write(&manifest, &describe(folder, processes, &password)?)?;
+    secrets::write(&manifest, &describe(folder, processes, &password)?)?;
     loop {
         let (process, status) = processes.next_exit().await;
         say(format!(
@@ -127,13 +130,9 @@ async fn supervise(
 }
 
 async fn check_ports(folder: &Folder) -> Result<()> {
-    let deadline = Instant::now() + PORT_PATIENCE;
     for address in folder.addresses() {
-        while let Err(error) = Transport::system().listen(address).await {
+        if let Err(error) = Transport::system().listen(address).await {
             match error {
-                TransportError::AddressInUse { .. } if Instant::now() < deadline => {
-                    sleep(POLL).await
-                }
                 TransportError::AddressInUse { .. } => {
                     let manifest = folder.path.join(MANIFEST_FILE);
                     let leftovers = match manifest.exists() {
@@ -178,31 +177,28 @@ fn obituary(process: &Process, status: io::Result<std::process::ExitStatus>) -> 
     format!("{name} (pid {pid}) has died, with {how}{cause}. Its log is {log}.")
 }
 
-async fn create_group(folder: &Folder, disk_size: Option<u64>) -> Result<()> {
+async fn create_group(
+    transport: &Transport,
+    folder: &Folder,
+    disk_size: Option<u64>,
+) -> Result<()> {
     let nodes = folder.node_addresses();
-    let admin = Admin::new(Transport::system(), &nodes, ELECTION_PATIENCE)?;
-    let deadline = Instant::now() + ELECTION_PATIENCE;
-    loop {
-        let cluster = admin.status().await?;
-        if let Some(disk) = cluster.disks.iter().find(|disk| disk.group == GROUP) {
-            if disk_size.is_some_and(|bytes| bytes.abs_diff(disk.total_bytes) >= AU_BYTES.into()) {
-                let size = size::format(disk.total_bytes);
-                say(format!(
-                    "The disks exist already, and keep their size of {size}."
-                ));
-            }
-            return Ok(());
+    let admin = Admin::new(transport.clone(), &nodes, ELECTION_PATIENCE)?;
+    if let Some(disk) = admin
+        .status()
+        .await?
+        .disks
+        .iter()
+        .find(|disk| disk.group == GROUP)
+    {
+        if disk_size.is_some_and(|bytes| bytes.abs_diff(disk.total_bytes) >= AU_BYTES.into()) {
+            let size = size::format(disk.total_bytes);
+            say(format!(
+                "The disks exist already, and keep their size of {size}."
+            ));
         }
-        if cluster.nodes.iter().filter(|node| node.up).count() == nodes.len() {
-            break;
-        }
-        if Instant::now() >= deadline {
-            let logs = folder.path.join("logs");
-            bail!("a node has not come up; read its log in {}", logs.display());
-        }
-        sleep(POLL).await;
+        return Ok(());
     }
-
     let disks = folder.nodes.iter().flat_map(|node| {
         (node.disks.iter().zip(1..)).map(|(path, number)| DiskSpec {
             node: node.name.clone(),
@@ -221,10 +217,11 @@ async fn create_group(folder: &Folder, disk_size: Option<u64>) -> Result<()> {
         au_bytes: AU_BYTES,
         disks: disks.collect(),
     };
+    group::await_nodes(&admin, &spec).await?;
     (admin.create_group(spec).await).with_context(|| format!("cannot create the group {GROUP}"))
 }
 
-async fn await_sql(instance: &Instance, password: &str) -> Result<()> {
+async fn await_sql(transport: &Transport, instance: &Instance, password: &str) -> Result<()> {
     let login = Login {
         database: DATABASE,
         user: ADMINISTRATOR,
@@ -232,7 +229,7 @@ async fn await_sql(instance: &Instance, password: &str) -> Result<()> {
     };
     let mut next_report = Instant::now() + REPORT_INTERVAL;
     loop {
-        let attempt = Client::connect(&instance.sql_address, &login);
+        let attempt = Client::connect(transport, &instance.sql_address, &login);
         let error = match timeout(REPORT_INTERVAL, attempt).await {
             Ok(Ok(_)) => return Ok(()),
             Ok(Err(error)) if error.is::<crate::sql::WrongPassword>() => {
@@ -263,12 +260,12 @@ fn url(instance: &Instance, password: &str) -> String {
 fn describe(folder: &Folder, processes: &Processes, password: &str) -> Result<String> {
     let nodes = (folder.nodes.iter().zip(processes.all(Role::Node))).map(|(node, process)| {
         json!({"name": node.name, "pid": process.pid, "argv": process.argv, "log": process.log,
-               "dir": node.dir, "disks": node.disks})
+               "http": node.http_address, "dir": node.dir, "disks": node.disks})
     });
     let instances = folder.instances.iter().zip(processes.all(Role::Instance));
     let instances = instances.map(|(instance, process)| {
         json!({"name": instance.name, "pid": process.pid, "argv": process.argv, "log": process.log,
-               "url": url(instance, password)})
+               "http": instance.http_address, "url": url(instance, password)})
     });
     let manifest = json!({
         "config": folder.admin_config(),
@@ -284,10 +281,13 @@ fn announce(folder: &Folder, password: &str) {
     let config = folder.admin_config().to_string_lossy().into_owned();
     say(format!(
         "Ashlar is running in {}. Connect to any instance:\n\n{}\n\
-         Look at the cluster:\n\n  cluster-admin --config {} status\n\nCtrl-C stops everything.",
+         Look at the cluster:\n\n  cluster-admin --config {} status\n\n\
+         The status page is http://{}/, for the user `monitor`.\n\
+         `cluster-admin certs print monitor-password` gives its password.\n\nCtrl-C stops everything.",
         folder.path.display(),
         lines.collect::<String>(),
         shell_words(&[config]),
+        folder.nodes[0].http_address,
     ));
 }
 

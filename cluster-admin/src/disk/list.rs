@@ -89,7 +89,6 @@ impl Listed for Disk {
     ];
 
     fn cells(&self) -> Vec<String> {
-        let used_mb = self.total_mb.saturating_sub(self.free_mb);
         vec![
             self.name.clone(),
             self.group.clone(),
@@ -98,10 +97,7 @@ impl Listed for Disk {
             self.state.clone(),
             show_megabytes(self.total_mb),
             show_megabytes(self.free_mb),
-            format!(
-                "{}%",
-                (100 * used_mb + self.total_mb / 2) / self.total_mb.max(1)
-            ),
+            format!("{}%", output::percent_used(self.total_mb, self.free_mb)),
             (self.read_errors + self.write_errors).to_string(),
             self.path.clone(),
         ]

@@ -32,8 +32,12 @@ pub struct Client {
 }
 
 impl Client {
-    pub async fn connect(address: &str, login: &Login<'_>) -> Result<Client> {
-        let mut client = Client::knock(address, login.database, login.user).await?;
+    pub async fn connect(
+        transport: &Transport,
+        address: &str,
+        login: &Login<'_>,
+    ) -> Result<Client> {
+        let mut client = Client::knock(transport, address, login.database, login.user).await?;
         client.authenticate(login.password).await?;
         while !matches!(
             client.receive_unless_error().await?,
@@ -43,9 +47,14 @@ impl Client {
     }
 
     /// Goes as far as being asked for a password, which shows that the instance serves SQL.
-    pub async fn knock(address: &str, database: &str, user: &str) -> Result<Client> {
+    pub async fn knock(
+        transport: &Transport,
+        address: &str,
+        database: &str,
+        user: &str,
+    ) -> Result<Client> {
         let mut client = Client {
-            connection: Transport::system().connect(address).await?,
+            connection: transport.connect_sql(address).await?,
             input: BytesMut::new(),
         };
         let mut startup = Startup::new();
@@ -84,7 +93,10 @@ impl Client {
     pub async fn send(&mut self, message: impl Message) -> Result<()> {
         let mut bytes = BytesMut::new();
         message.encode(&mut bytes)?;
-        (self.connection.write_all(&bytes).await)
+        self.connection
+            .write_all(&bytes)
+            .await
+            .and(self.connection.flush().await)
             .context("the connection to the instance is lost; check `cluster-admin status`")
     }
 

@@ -78,7 +78,7 @@ pub async fn connect(config: &Config, wanted: Option<&str>) -> Result<Client> {
             wanted.eq_ignore_ascii_case(&instance.name) || wanted == instance.number.to_string()
         })
     }) {
-        let attempt = Client::connect(&instance.address, &login);
+        let attempt = Client::connect(&config.transport, &instance.address, &login);
         match tokio::time::timeout(LOGIN_TIMEOUT, attempt).await {
             Ok(Ok(client)) => return Ok(client),
             Ok(Err(error)) => failures.push(format!("{}: {error:#}", instance.name)),

@@ -18,6 +18,7 @@ use crate::life::Life;
 use crate::options::Options;
 use crate::space::{DataFileInfo, DataFileSpec, ExtentInfo, TablespaceInfo, TablespaceSpec};
 use crate::startup::{BUILT_IN, Startup, await_reachable};
+use crate::statistics::Statistic;
 use crate::txn::{RollbackSegmentInfo, Transactions, Writer};
 
 /// How long a stopping instance writes its blocks. Recovery does whatever is left.
@@ -146,6 +147,15 @@ impl Database {
 
     pub fn instance(&self) -> u32 {
         self.0.options.instance
+    }
+
+    /// Whether the instance is sure, at this instant, that it has not been evicted.
+    pub fn has_lease(&self) -> bool {
+        self.0.session.lease_valid()
+    }
+
+    pub fn statistics(&self) -> Vec<Statistic> {
+        self.0.txns.cache.statistics.read()
     }
 
     /// The cluster's storage, to be looked at.

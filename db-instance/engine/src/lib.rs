@@ -37,6 +37,7 @@ mod service;
 mod snapshot;
 mod space;
 mod startup;
+mod statistics;
 mod transaction;
 mod txn;
 
@@ -51,6 +52,7 @@ pub use space::{
     Allocation, Autoextend, Contents, DataFileInfo, DataFileSpec, ExtentInfo, SegmentKind,
     SegmentSpec, TablespaceInfo, TablespaceSpec, Verdict,
 };
+pub use statistics::Statistic;
 pub use transaction::{Isolation, Savepoint, Transaction};
 pub use txn::{LockMode, RollbackSegmentInfo};
 

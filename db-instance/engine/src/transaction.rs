@@ -15,6 +15,7 @@ use crate::ids::{RowId, Scn, Segment};
 use crate::snapshot::Snapshot;
 use crate::space::segment::{NewSegment, Purpose};
 use crate::space::{SegmentKind, SegmentSpec};
+use crate::statistics::Count;
 use crate::txn::undo::Undo;
 use crate::txn::{LockMode, Reader, Writer};
 
@@ -64,6 +65,28 @@ impl Database {
 impl Transaction {
     /// Takes a table lock until the end of the transaction. Take one on every table read or changed.
     pub async fn lock(&mut self, key: u64, mode: LockMode) -> Result<()> {
+        self.acquire(key, mode, true).await
+    }
+
+    /// Takes exclusively a lock whose shared holders change nothing. So it need not wait for dead
+    /// instances' transactions to be rolled back.
+    pub async fn lock_out_readers(&mut self, key: u64) -> Result<()> {
+        self.acquire(key, LockMode::Exclusive, false).await
+    }
+
+    /// How many table locks it holds.
+    pub fn lock_count(&self) -> usize {
+        self.locks.len()
+    }
+
+    /// Gives up all but the first `count` table locks. Nothing may have been done under them.
+    pub fn keep_locks(&mut self, count: usize) {
+        for (key, mode) in self.locks.drain(count.min(self.locks.len())..) {
+            self.writer.txns.locks.release(self.writer.party, key, mode);
+        }
+    }
+
+    async fn acquire(&mut self, key: u64, mode: LockMode, awaits_orphans: bool) -> Result<()> {
         if !self
             .locks
             .iter()
@@ -71,7 +94,7 @@ impl Transaction {
         {
             self.database
                 .life()
-                .guard(self.writer.lock(key, mode))
+                .guard(self.writer.acquire(key, mode, awaits_orphans))
                 .await?;
             self.locks.push((key, mode));
         }
@@ -193,6 +216,12 @@ impl Transaction {
         life.guard(rollback::finish(txns, started, self.committing))
             .await
             .inspect_err(|error| life.stop(error.clone()))?;
+        let count = if self.committing {
+            Count::Commits
+        } else {
+            Count::Rollbacks
+        };
+        txns.cache.statistics.add(count, 1);
         self.writer.started = None;
         Ok(())
     }

@@ -22,6 +22,7 @@ pub(crate) mod state {
     pub const RESOLUTION_UNKNOWN: &str = "08007";
     pub const PROTOCOL_VIOLATION: &str = "08P01";
     pub const UNSUPPORTED: &str = "0A000";
+    pub const INVALID_GRANT: &str = "0LP01";
     pub const CARDINALITY: &str = "21000";
     pub const STRING_TOO_LONG: &str = "22001";
     pub const OUT_OF_RANGE: &str = "22003";
@@ -49,6 +50,7 @@ pub(crate) mod state {
     pub const NO_TRANSACTION: &str = "25P01";
     pub const FAILED_TRANSACTION: &str = "25P02";
     pub const UNDEFINED_STATEMENT: &str = "26000";
+    pub const NOT_AUTHORIZED: &str = "28000";
     pub const DEPENDENT_OBJECTS: &str = "2BP01";
     pub const UNDEFINED_PORTAL: &str = "34000";
     pub const UNDEFINED_SAVEPOINT: &str = "3B001";
@@ -84,6 +86,7 @@ pub(crate) mod state {
     pub const TOO_COMPLEX: &str = "54001";
     pub const TOO_MANY_COLUMNS: &str = "54011";
     pub const PREREQUISITE: &str = "55000";
+    pub const OBJECT_IN_USE: &str = "55006";
     pub const FIXED_SETTING: &str = "55P02";
     pub const CANCELED: &str = "57014";
     pub const SHUTDOWN: &str = "57P01";
@@ -102,6 +105,8 @@ struct Fields {
     sqlstate: &'static str,
     message: String,
     detail: Option<String>,
+    /// The id and owner of the table whose values are in `detail`.
+    detail_from: Option<(u32, String)>,
     hint: Option<String>,
     context: Option<String>,
     constraint: Option<String>,
@@ -173,6 +178,24 @@ impl SqlError {
 
     pub(crate) fn with_detail(mut self, detail: impl Into<String>) -> Self {
         self.0.detail = Some(detail.into());
+        self
+    }
+
+    /// Notes that the detail has values from a table, which not every user may read.
+    pub(crate) fn quoting(mut self, table: u32, owner: &str) -> Self {
+        self.0.detail_from = Some((table, owner.to_owned()));
+        self
+    }
+
+    pub(crate) fn censored(mut self, may_read: impl FnOnce(u32, &str) -> bool) -> Self {
+        if self
+            .0
+            .detail_from
+            .as_ref()
+            .is_some_and(|(table, owner)| !may_read(*table, owner))
+        {
+            self.0.detail = None;
+        }
         self
     }
 

@@ -104,6 +104,7 @@ static DEFINITIONS: &[Definition] = &[
         "off",
         Rule::Applied(|s, value| flag(&mut s.oracle_date, value)),
     ),
+    setting("password_encryption", "scram-sha-256", Rule::ReadOnly),
     setting("row_security", "on", Rule::Harmless),
     setting("search_path", "\"$user\"", Rule::Applied(search_path)),
     reported("server_encoding", "UTF8", Rule::ReadOnly),
@@ -155,9 +156,12 @@ fn unknown(name: &str) -> SqlError {
 }
 
 impl Settings {
-    pub fn new(user: &str) -> Self {
+    pub fn new(user: &str, is_dba: bool) -> Self {
         Self {
-            values: BTreeMap::from([("session_authorization".into(), user.into())]),
+            values: BTreeMap::from([
+                ("session_authorization".into(), user.into()),
+                ("is_superuser".into(), on_off(is_dba).into()),
+            ]),
             zone: TimeZone::UTC,
             oracle_date: false,
             statement_rollback: false,

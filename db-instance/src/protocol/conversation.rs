@@ -40,6 +40,9 @@ pub(super) struct Conversation<'a> {
     session: Session,
     mode: Mode,
     is_busy: bool,
+    /// It has ended a transaction, and not begun another. One that has only just logged in is
+    /// about to run its first.
+    is_at_rest: bool,
 }
 
 impl Conversation<'_> {
@@ -49,6 +52,7 @@ impl Conversation<'_> {
             session,
             mode: Mode::Normal,
             is_busy: false,
+            is_at_rest: false,
         }
     }
 
@@ -57,17 +61,18 @@ impl Conversation<'_> {
         self.is_busy
     }
 
-    /// Answers messages until the connection ends, or until `closing` finds it between two.
+    /// Answers messages until the connection ends, or until `closing` finds it between transactions.
     pub(super) async fn run(&mut self, closing: &CancellationToken) -> Result<(), End> {
         let mut closing = pin!(closing.cancelled());
         self.ready().await?;
+        self.is_at_rest = false;
         loop {
             let incoming = tokio::select! {
                 biased;
-                () = &mut closing => return Ok(()),
+                () = &mut closing, if self.is_at_rest => return Ok(()),
                 incoming = self.wire.receive() => incoming?,
             };
-            self.is_busy = true;
+            (self.is_busy, self.is_at_rest) = (true, false);
             self.answer(incoming).await?;
             if self.wire.has_backlog() {
                 self.wire.write_out().await?;
@@ -228,6 +233,7 @@ impl Conversation<'_> {
     }
 
     async fn ready(&mut self) -> Result<(), End> {
+        self.is_at_rest = self.session.status() == TransactionStatus::Idle;
         for (name, value) in self.session.changed_parameters() {
             self.wire.send(ParameterStatus::new(name.to_owned(), value));
         }

@@ -11,16 +11,27 @@ mod conversation;
 mod startup;
 mod wire;
 
-use std::{convert::Infallible, fmt::Display, sync::Arc, time::Duration};
-
-use ashlar_proto::{Env, Listener, network::Connection};
-use ashlar_sql::{Server, SqlError};
-use parking_lot::Mutex;
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
-    task::JoinSet,
-    time::timeout,
+use std::{
+    convert::Infallible,
+    fmt::Display,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
 };
+
+use ashlar_engine::Database;
+use ashlar_proto::{
+    Listener, Transport,
+    lobby::{Lobby, Seat},
+    network::Connection,
+};
+use ashlar_sql::{Server, Session, SqlError};
+use parking_lot::Mutex;
+use pgwire::messages::startup::Authentication;
+use tokio::{sync::Semaphore, task::JoinSet, time::timeout};
 use tokio_util::{
     sync::CancellationToken,
     task::{TaskTracker, task_tracker::TaskTrackerToken},
@@ -29,7 +40,7 @@ use tokio_util::{
 use self::{
     cancel::CancelKeys,
     conversation::Conversation,
-    startup::{Login, Opening},
+    startup::Opening,
     wire::{End, Wire},
 };
 
@@ -40,7 +51,8 @@ const FAREWELL_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The SQL port of an instance.
 pub(crate) struct Frontend {
-    env: Env,
+    transport: Transport,
+    failed_logins: AtomicU64,
     state: Mutex<State>,
     max_connections: u32,
     sessions: Semaphore,
@@ -59,17 +71,19 @@ enum State {
 struct Service {
     server: Server,
     sessions: TaskTracker,
-    /// Ends sessions when they next wait for a message.
+    /// Ends sessions when they are next between transactions.
     closing: CancellationToken,
     /// Ends sessions at once.
     closed: CancellationToken,
 }
 
 impl Frontend {
-    pub(crate) fn new(env: Env, max_connections: u32) -> Arc<Frontend> {
+    pub(crate) fn new(transport: Transport, max_connections: u32) -> Arc<Frontend> {
+        let env = transport.env();
         let secret = u128::from(env.random()) << 64 | u128::from(env.random());
         Arc::new(Frontend {
-            env,
+            transport,
+            failed_logins: AtomicU64::new(0),
             state: Mutex::new(State::Closed {
                 reason: "this instance is starting up".to_owned(),
             }),
@@ -90,7 +104,7 @@ impl Frontend {
         });
     }
 
-    /// Refuses new clients and drops every session, giving statements in progress `grace` to end.
+    /// Refuses new clients and drops every session, giving transactions in progress `grace` to end.
     pub(crate) async fn close(&self, reason: String, grace: Duration) {
         let before = std::mem::replace(&mut *self.state.lock(), State::Closed { reason });
         let State::Open(service) = before else { return };
@@ -102,6 +116,32 @@ impl Frontend {
         }
     }
 
+    /// The database that is being served, or why there is none.
+    pub(crate) fn database(&self) -> Result<Database, String> {
+        match &*self.state.lock() {
+            State::Open(service) => Ok(service.server.database().clone()),
+            State::Closed { reason } => Err(reason.clone()),
+        }
+    }
+
+    /// Each figure's name, meaning and value.
+    pub(crate) fn statistics(&self) -> [(&'static str, &'static str, u64); 3] {
+        let most = u64::from(self.max_connections);
+        [
+            (
+                "sql_sessions",
+                "SQL sessions that are open.",
+                most - self.sessions.available_permits() as u64,
+            ),
+            ("sql_max_sessions", "The most SQL sessions allowed.", most),
+            (
+                "sql_failed_logins_total",
+                "Logins with a wrong user or password.",
+                self.failed_logins.load(Relaxed),
+            ),
+        ]
+    }
+
     /// Says why clients are still refused.
     pub(crate) fn explain(&self, error: &dyn Display) {
         if let State::Closed { reason } = &mut *self.state.lock() {
@@ -111,20 +151,18 @@ impl Frontend {
 
     /// Serves clients. Dropping the future closes their connections.
     pub(crate) async fn accept(self: &Arc<Self>, listener: Listener) -> Infallible {
-        let logins = Arc::new(Semaphore::new(MAX_LOGINS_IN_PROGRESS));
+        let mut lobby = Lobby::new(MAX_LOGINS_IN_PROGRESS, LOGIN_TIMEOUT);
         let mut connections = JoinSet::new();
         loop {
-            let login = logins.clone().acquire_owned().await;
-            let login = login.expect("the semaphore is never closed");
-            let (connection, _) = listener.accept().await;
+            let (connection, peer) = listener.accept().await;
             while connections.try_join_next().is_some() {}
-            connections.spawn(self.clone().serve(connection, login));
+            connections.spawn(self.clone().serve(connection, peer, lobby.enter()));
         }
     }
 
-    async fn serve(self: Arc<Self>, connection: Connection, login: OwnedSemaphorePermit) {
+    async fn serve(self: Arc<Self>, connection: Connection, peer: SocketAddr, seat: Seat) {
         let mut wire = Wire::new(connection);
-        let Err(end) = self.converse(&mut wire, login).await;
+        let Err(end) = self.converse(&mut wire, peer, seat).await;
         if let End::Fatal(error) = end {
             tracing::debug!(%error, "closing a SQL connection");
             wire.send_error("FATAL", &error);
@@ -136,12 +174,13 @@ impl Frontend {
     async fn converse(
         &self,
         wire: &mut Wire,
-        login_slot: OwnedSemaphorePermit,
+        peer: SocketAddr,
+        seat: Seat,
     ) -> Result<Infallible, End> {
-        let (service, _counted, login) = timeout(LOGIN_TIMEOUT, self.log_in(wire))
-            .await
-            .map_err(|_| End::fatal("57014", "logging in took too long; connect again"))??;
-        drop(login_slot);
+        let logged_in = seat.hold(Box::pin(self.log_in(wire, peer))).await;
+        drop(seat);
+        let (service, _counted, session) = logged_in
+            .ok_or_else(|| End::fatal("57014", "logging in took too long; connect again"))??;
         let _session_slot = self.sessions.try_acquire().map_err(|_| {
             let message = format!(
                 "too many connections: this instance allows {}; close some, or raise max_connections",
@@ -149,8 +188,10 @@ impl Frontend {
             );
             End::fatal("53300", message)
         })?;
-        let session = service.server.session(&login.user, &login.parameters)?;
-        let key = (self.cancel_keys).register(&self.env, session.cancel_handle());
+
+        let key = (self.cancel_keys).register(self.transport.env(), session.cancel_handle());
+        // Only now, since a client tries its next host only if it is refused before this.
+        wire.send(Authentication::Ok);
         wire.send(key.message());
 
         let mut conversation = Conversation::new(wire, session);
@@ -171,20 +212,33 @@ impl Frontend {
         })
     }
 
-    async fn log_in(&self, wire: &mut Wire) -> Result<(Service, TaskTrackerToken, Login), End> {
-        let login = match startup::read_opening(wire).await? {
+    async fn log_in(
+        &self,
+        wire: &mut Wire,
+        peer: SocketAddr,
+    ) -> Result<(Service, TaskTrackerToken, Session), End> {
+        let login = match startup::read_opening(wire, &self.transport).await? {
             Opening::Login(login) => login,
             Opening::Cancel(request) => {
                 self.cancel_keys.cancel(&request);
                 return Err(End::Quiet);
             }
         };
+        let is_remote = !peer.ip().to_canonical().is_loopback();
+        if is_remote && login.certificate.is_none() && !self.transport.security().is_insecure() {
+            return Err(End::fatal(
+                "28000",
+                "a connection from another machine needs TLS; connect with sslmode=verify-full or sslmode=require",
+            ));
+        }
         let (service, counted) = self.enter().ok_or_else(|| self.refusal())?;
-        let authenticate =
-            startup::authenticate(wire, &service.server, &login.user, &self.decoy_secret);
-        (service.closing.run_until_cancelled(authenticate).await)
-            .ok_or_else(|| self.refusal())??;
-        Ok((service, counted, login))
+        let admit = startup::authenticate(wire, &service.server, &login, &self.decoy_secret);
+        let session =
+            (service.closing.run_until_cancelled(admit).await).ok_or_else(|| self.refusal())?;
+        if matches!(&session, Err(End::Fatal(error)) if error.sqlstate() == "28P01") {
+            self.failed_logins.fetch_add(1, Relaxed);
+        }
+        Ok((service, counted, session?))
     }
 
     /// The open service, which [`Frontend::close`] keeps waiting on until the token is dropped.

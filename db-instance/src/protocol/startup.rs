@@ -1,6 +1,7 @@
 //! From a new connection to an authenticated user: the opening packets, then SCRAM-SHA-256.
 
-use ashlar_sql::Server;
+use ashlar_proto::{Transport, security::Certificate};
+use ashlar_sql::{Server, Session};
 use pgwire::{
     api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramSecret, ScramServerAuth, gen_salted_password},
     error::PgWireError,
@@ -15,6 +16,8 @@ use pgwire::{
 use super::wire::{End, Incoming, Wire};
 
 const MECHANISM: &str = "SCRAM-SHA-256";
+/// The same, bound to the certificate, so that it cannot be relayed.
+const BOUND_MECHANISM: &str = "SCRAM-SHA-256-PLUS";
 const SALT_BYTES: usize = 16;
 /// Startup parameters that begin with this ask for extensions of the protocol.
 const EXTENSION_PREFIX: &str = "_pq_.";
@@ -28,14 +31,22 @@ pub(super) enum Opening {
 pub(super) struct Login {
     pub user: String,
     pub parameters: Vec<(String, String)>,
+    /// What the client was shown, if the connection is encrypted.
+    pub certificate: Option<Certificate>,
 }
 
-/// Declines encryption, and reads the packet that follows.
-pub(super) async fn read_opening(wire: &mut Wire) -> Result<Opening, End> {
+/// Starts TLS if that is asked for and there is a certificate, and reads the packet that follows.
+pub(super) async fn read_opening(wire: &mut Wire, transport: &Transport) -> Result<Opening, End> {
+    let mut certificate = None;
     loop {
         match wire.receive().await? {
             Incoming::Message(Frontend::SslNegotiation(SslNegotiationMetaMessage::None)) => {
                 wire.expect_startup();
+            }
+            Incoming::Message(Frontend::SslNegotiation(
+                SslNegotiationMetaMessage::PostgresSsl(_),
+            )) if transport.has_tls() && certificate.is_none() => {
+                certificate = Some(wire.encrypt(transport).await?);
             }
             Incoming::Message(Frontend::SslNegotiation(_)) => {
                 // The same byte declines both TLS and GSSAPI.
@@ -47,14 +58,18 @@ pub(super) async fn read_opening(wire: &mut Wire) -> Result<Opening, End> {
             }
             Incoming::Message(Frontend::Startup(startup)) => {
                 wire.expect_typed_messages();
-                return login(wire, startup).map(Opening::Login);
+                return login(wire, startup, certificate).map(Opening::Login);
             }
             _ => return Err(End::violation("expected a startup message")),
         }
     }
 }
 
-fn login(wire: &mut Wire, startup: Startup) -> Result<Login, End> {
+fn login(
+    wire: &mut Wire,
+    startup: Startup,
+    certificate: Option<Certificate>,
+) -> Result<Login, End> {
     let user = startup.parameters.get("user").cloned().ok_or_else(|| {
         End::fatal(
             "28000",
@@ -69,7 +84,11 @@ fn login(wire: &mut Wire, startup: Startup) -> Result<Login, End> {
             extensions.into_iter().map(|(name, _)| name).collect(),
         ));
     }
-    Ok(Login { user, parameters })
+    Ok(Login {
+        user,
+        parameters,
+        certificate,
+    })
 }
 
 /// Checks the user's password. A user who does not exist goes through the same exchange, and fails
@@ -77,9 +96,13 @@ fn login(wire: &mut Wire, startup: Startup) -> Result<Login, End> {
 pub(super) async fn authenticate(
     wire: &mut Wire,
     server: &Server,
-    user: &str,
+    Login {
+        user,
+        certificate,
+        parameters,
+    }: &Login,
     decoy_secret: &[u8],
-) -> Result<(), End> {
+) -> Result<Session, End> {
     let refuse = |error: PgWireError| match error {
         PgWireError::InvalidPassword(_) => End::fatal(
             "28P01",
@@ -88,14 +111,23 @@ pub(super) async fn authenticate(
         other => End::violation(other),
     };
 
-    let offer = Authentication::SASL(vec![MECHANISM.to_owned()]);
+    let (mut scram, mut mechanisms) = (ScramServerAuth::new(), vec![MECHANISM.to_owned()]);
+    if certificate
+        .as_ref()
+        .is_some_and(|it| scram.configure_certificate(it.pem.as_bytes()).is_ok())
+    {
+        mechanisms.insert(0, BOUND_MECHANISM.to_owned());
+    }
+    let offer = Authentication::SASL(mechanisms.clone());
     let first = (ask(wire, offer).await?.into_sasl_initial_response()).map_err(refuse)?;
-    if first.auth_method != MECHANISM {
+    if !mechanisms.contains(&first.auth_method) {
         return Err(End::violation(format!(
             "only {MECHANISM} authentication is offered"
         )));
     }
-    let secret = match server.scram_verifier(user).await? {
+    let verifier = server.scram_verifier(user).await?;
+    let checked = verifier.as_ref().map(|it| it.stored_key);
+    let secret = match verifier {
         Some(verifier) => ScramSecret::Verifier {
             salt: verifier.salt,
             iterations: verifier.iterations as usize,
@@ -104,17 +136,21 @@ pub(super) async fn authenticate(
         },
         None => decoy(user, decoy_secret),
     };
-    let (challenge, exchange) = ScramServerAuth::new()
+    let (challenge, exchange) = scram
         .on_client_first_message_with_secret(&first.data.unwrap_or_default(), secret)
         .map_err(refuse)?;
 
     let challenge = Authentication::SASLContinue(challenge.into());
     let proof = (ask(wire, challenge).await?.into_sasl_response()).map_err(refuse)?;
     let signature = (exchange.on_client_final_message(&proof.data)).map_err(refuse)?;
+    let session = server.session(user, parameters).await;
+    // The password may have changed, or the name have passed to another user, while the client took its time.
+    if server.scram_verifier(user).await?.map(|it| it.stored_key) != checked {
+        return Err(refuse(PgWireError::InvalidPassword(user.clone())));
+    }
     wire.send(Authentication::SASLFinal(signature.into()));
-    wire.send(Authentication::Ok);
     wire.allow_large_messages();
-    Ok(())
+    Ok(session?)
 }
 
 async fn ask(wire: &mut Wire, question: Authentication) -> Result<PasswordMessageFamily, End> {

@@ -5,7 +5,7 @@
 
 use std::{fmt::Display, io};
 
-use ashlar_proto::{network::Connection, size};
+use ashlar_proto::{Transport, network::Connection, security::Certificate, size};
 use ashlar_sql::{Client, Column, Notice, SqlError};
 use bytes::{BufMut, BytesMut};
 use futures::future::BoxFuture;
@@ -14,7 +14,7 @@ use pgwire::messages::{
     copy::{CopyDone, CopyOutResponse, MESSAGE_TYPE_BYTE_COPY_DATA},
     data::{FieldDescription, MESSAGE_TYPE_BYTE_DATA_ROW, RowDescription},
     extendedquery::MESSAGE_TYPE_BYTE_PARSE,
-    response::{CommandComplete, EmptyQueryResponse, ErrorResponse, NoticeResponse},
+    response::{CommandComplete, EmptyQueryResponse, ErrorResponse, NoticeResponse, SslResponse},
     simplequery::MESSAGE_TYPE_BYTE_QUERY,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -92,6 +92,22 @@ impl Wire {
             message_limit: MAX_LOGIN_MESSAGE_BYTES,
             input_has_grown: false,
         }
+    }
+
+    /// Accepts a request for TLS.
+    pub(super) async fn encrypt(&mut self, transport: &Transport) -> Result<Certificate, End> {
+        // Anyone on the way could have added these bytes, and they would pass as encrypted.
+        if !self.input.is_empty() {
+            return Err(End::violation(
+                "unencrypted data follows the request for TLS",
+            ));
+        }
+        self.send(SslResponse::Accept);
+        self.write_out().await?;
+        let plain = std::mem::replace(&mut self.connection, Box::new(tokio::io::empty()));
+        let certificate;
+        (self.connection, certificate) = transport.accept_tls(plain).await?;
+        Ok(certificate)
     }
 
     pub(super) fn expect_startup(&mut self) {

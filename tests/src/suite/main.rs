@@ -4,6 +4,8 @@ mod big_table;
 mod block_devices;
 mod catalog;
 mod clients;
+mod containers;
+mod monitoring;
 mod pgbench;
 mod postgres;
 mod power_cut;
@@ -57,6 +59,10 @@ enum Suite {
     Reshape(reshape::Arguments),
     /// The catalog alone, with 1,000 disks and 10 million extents
     Catalog(catalog::Arguments),
+    /// The Compose cluster: TLS, partitions, kills, a lost volume and a rolling restart; needs Docker and root
+    Containers(containers::Arguments),
+    /// Metrics and alert rules under promtool, and the status page in Chromium
+    Monitoring(monitoring::Arguments),
 }
 
 fn main() -> Result<()> {
@@ -73,6 +79,8 @@ fn main() -> Result<()> {
         Suite::BlockDevices => block_devices::run(&admin),
         Suite::Reshape(arguments) => reshape::run(&admin, &arguments),
         Suite::Catalog(arguments) => catalog::run(&arguments),
+        Suite::Containers(arguments) => containers::run(&admin, &arguments),
+        Suite::Monitoring(arguments) => monitoring::run(&admin, &arguments),
     }
 }
 
@@ -88,18 +96,23 @@ fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
         .block_on(work)
 }
 
+/// A path within the repository.
+fn repository(path: &str) -> PathBuf {
+    [env!("CARGO_MANIFEST_DIR"), "..", path].iter().collect()
+}
+
 /// What `cluster-admin` prints for a command that must succeed. No argument has a space in it.
 fn administer(dev: &Dev, command: &str) -> Result<String> {
     let arguments: Vec<&str> = command.split(' ').collect();
     succeeded(dev.admin(&arguments)?).with_context(|| format!("cluster-admin {command}"))
 }
 
-/// What one of the system's tools for disks prints. It must succeed.
+/// What an outside program prints. It must succeed.
 fn execute(command: &mut Command) -> Result<String> {
     let program = command.get_program().display().to_string();
-    let output = command
-        .output()
-        .with_context(|| format!("cannot run {program}; install e2fsprogs and mount"))?;
+    let output = command.output().with_context(|| {
+        format!("cannot run {program}; docs/testing.md lists what each suite needs")
+    })?;
     succeeded(output).context(program)
 }
 

@@ -59,7 +59,18 @@ pub struct Report {
 impl Run {
     /// `mode` is `simple` or `prepared`.
     pub fn start(url: &str, mode: &str, clients: u32, seconds: u32) -> Result<Run> {
+        Run::with_flags(url, mode, clients, seconds, &[])
+    }
+
+    pub fn with_flags(
+        url: &str,
+        mode: &str,
+        clients: u32,
+        seconds: u32,
+        flags: &[&str],
+    ) -> Result<Run> {
         let mut command = Command::new("pgbench");
+        command.args(flags);
         // Without -n, pgbench empties the history before it starts.
         command.args(["-n", "-M", mode, "-j", "2", "-c", &clients.to_string()]);
         command.args(["-T", &seconds.to_string(), url]);

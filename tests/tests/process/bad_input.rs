@@ -65,7 +65,10 @@ fn an_instance_refuses_a_wrong_configuration() -> Result<()> {
         (good.clone(), &[&taken, "already in use"]),
     ] {
         fs::write(dev.folder().join("db.toml"), text)?;
-        assert_refused(dev.admin(&["serve", "instance", "db.toml"])?, phrases);
+        assert_refused(
+            dev.admin(&["serve", "instance", "db.toml", "--insecure"])?,
+            phrases,
+        );
     }
     Ok(())
 }

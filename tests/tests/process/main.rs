@@ -5,6 +5,7 @@ mod bad_input;
 mod faults;
 mod files;
 mod operations;
+mod security;
 
 use std::process::Output;
 

@@ -18,15 +18,29 @@ fn a_clean_stop_rolls_back_and_holds_nobody_up() -> Result<()> {
         (leaving.batch_execute("create table t (n integer); insert into t values (1)")).await?;
         leaving.batch_execute("begin; update t set n = 100").await?;
 
+        let finishing = cluster.connect(0).await?;
+        finishing
+            .batch_execute("begin; insert into t values (10)")
+            .await?;
+
+        // One transaction ends within the 3 s that they are given, and the other never.
         let began = sim::now();
-        cluster.stop(Host::Instance(0)).await?;
+        let finish = async {
+            sleep(Duration::from_secs(1)).await;
+            finishing.batch_execute("commit").await
+        };
+        let (stopped, finished) = tokio::join!(cluster.stop(Host::Instance(0)), finish);
+        stopped.and(finished.map_err(Into::into))?;
         staying.batch_execute("update t set n = n + 1").await?;
-        assert!(sim::now() - began < Duration::from_secs(2));
+        assert!(sim::now() - began < Duration::from_secs(4));
         assert!(leaving.is_closed());
 
         cluster.start(&[Host::Instance(0)]).await;
         let returned = cluster.connect(0).await?;
-        assert_eq!(integers(&returned, "select n from t").await?, [[2]]);
+        assert_eq!(
+            integers(&returned, "select n from t order by n").await?,
+            [[2], [11]]
+        );
         Ok(())
     })
 }

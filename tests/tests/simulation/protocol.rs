@@ -28,10 +28,10 @@ pub fn sqlstate<T>(outcome: Result<T, impl Into<anyhow::Error>>) -> String {
 }
 
 /// A client that sends whatever it is told to.
-struct Raw(Connection);
+pub struct Raw(pub Connection);
 
 impl Raw {
-    async fn log_in(cluster: &Cluster) -> Result<Raw> {
+    pub async fn log_in(cluster: &Cluster) -> Result<Raw> {
         let mut raw = Raw(cluster.socket(0).await?);
         let mut scram = ScramSha256::new(sim::PASSWORD.as_bytes(), ChannelBinding::unsupported());
         let mut out = BytesMut::new();

@@ -116,6 +116,53 @@ fn op_bytes_are_pinned() {
 }
 
 #[test]
+fn fuzzed_redo_is_refused_or_leaves_a_block_that_can_be_read() {
+    let ops = [
+        Op::Format {
+            size: 2048,
+            kind: Kind::Index,
+            segment: 5,
+        },
+        Op::Patch {
+            offset: 40,
+            bytes: b"p",
+        },
+        Op::PutCell {
+            slot: 1,
+            cell: &[0, 1, 1, 1, b'a'],
+        },
+        Op::InsertCell {
+            slot: 0,
+            cell: b"b",
+        },
+        Op::RemoveCells { slot: 0, count: 1 },
+        Op::SpliceCell {
+            slot: 0,
+            delta: Delta::between(b"axcc", b"aycc"),
+        },
+        Op::GrowItl,
+        Op::CleanItl {
+            index: 0,
+            ended_by: Scn(6),
+        },
+    ];
+    let record = |pair: &[Op<'_>]| {
+        let mut bytes = Vec::new();
+        pair.iter().for_each(|op| op.encode(&mut bytes));
+        bytes
+    };
+    for input in ashlar_fuzz::bytes(30_000, ops.windows(2).map(record).collect()) {
+        let mut block = Some(heap_with_one_row());
+        if apply(&mut block, ADDRESS, Scn(8), &input.0).is_ok()
+            && let Some(Ok(block)) = block.map(|block| Block::decode(ADDRESS, block.bytes()))
+            && block.is_slotted()
+        {
+            assert!(block.cells().map(<[u8]>::len).sum::<usize>() + block.free() < block.size());
+        }
+    }
+}
+
+#[test]
 fn an_unknown_format_is_refused_by_name() {
     let mut bytes = heap_with_one_row().bytes().to_vec();
     bytes[0] = 9;

@@ -35,6 +35,7 @@ use crate::ids::BlockAddress;
 use crate::life::{Life, until};
 use crate::options::Options;
 use crate::redo::{LogPosition, Redo};
+use crate::statistics::{Count, Statistics};
 
 /// The most blocks in one read.
 const READ_BLOCKS: usize = 128;
@@ -60,6 +61,7 @@ struct State {
 
 pub(crate) struct Cache {
     me: Weak<Cache>,
+    pub(crate) statistics: Statistics,
     state: Mutex<State>,
     capacity: usize,
     /// See [`Options::recovery_blocks`].
@@ -99,6 +101,7 @@ impl Cache {
         };
         Arc::new_cyclic(|me| Cache {
             me: me.clone(),
+            statistics: Statistics::default(),
             state: Mutex::new(state),
             capacity: usize::try_from(options.cache_bytes).unwrap_or(usize::MAX),
             recovery_blocks: options.recovery_blocks,
@@ -318,6 +321,8 @@ impl Cache {
             return frames.recalled(address, message.mode(), message.ship);
         }
         let image = (!message.image.is_empty()).then(|| Block::decode(address, &message.image));
+        self.statistics
+            .add(Count::BlocksReceived, image.is_some().into());
         match image.transpose() {
             Ok(block) => {
                 self.clock
@@ -361,6 +366,7 @@ impl Cache {
 
     async fn read_run(&self, first: BlockAddress, count: usize) -> Result<Vec<Result<Block>>> {
         let file = self.files.get(Role::Blocks(first.file())).await?;
+        self.statistics.add(Count::Reads, count);
         let stored = file.read_newest(first.block().into(), count as u32).await?;
         let blocks = (0..).zip(stored).map(|(step, stored)| {
             let address = first.plus(step);

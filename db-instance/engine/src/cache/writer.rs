@@ -16,6 +16,7 @@ use crate::ids::{BlockAddress, Scn};
 use crate::redo::LogPosition;
 use crate::redo::checkpoint::{Checkpoint, CheckpointWriter};
 use crate::redo::double_write::{BATCH_BYTES, DoubleWrite, Image};
+use crate::statistics::Count;
 
 const POLL: Duration = Duration::from_millis(100);
 const IDLE_AFTER: Duration = Duration::from_secs(3);
@@ -92,6 +93,7 @@ impl Cache {
                     .collect();
                 self.redo.flush(batch.redo).await;
                 double_write.write(batch.images).await?;
+                self.statistics.add(Count::Writes, versions.len());
                 self.with_state(|state| finish(state, &versions, batch.taken_at));
             }
             let (position, wanted, bounded) = self.with_state(|state| {

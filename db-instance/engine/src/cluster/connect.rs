@@ -12,6 +12,7 @@ use ashlar_proto::Transport;
 use ashlar_proto::interconnect::interconnect_client::InterconnectClient;
 use ashlar_proto::interconnect::interconnect_server::{Interconnect, InterconnectServer};
 use ashlar_proto::interconnect::{Envelope, Hello, message::Body};
+use ashlar_proto::security::Role;
 use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
@@ -130,7 +131,7 @@ async fn dial(view: &Arc<View>, peer: usize, transport: &Transport) -> Streaming
         to_session: member.session.0,
     };
     loop {
-        if let Ok(channel) = transport.dial(&member.address) {
+        if let Ok(channel) = transport.dial(&member.address, Role::Instance) {
             let (accept, accepted) = oneshot::channel();
             let mut client =
                 InterconnectClient::new(channel).max_decoding_message_size(MAX_ENVELOPE_BYTES);
@@ -245,10 +246,14 @@ pub(crate) struct Acceptor(Arc<Cluster>);
 
 impl Acceptor {
     pub(crate) fn routes(cluster: Arc<Cluster>) -> tonic::service::Routes {
+        let watched = cluster.clone();
         tonic::service::Routes::new(
             InterconnectServer::new(Acceptor(cluster))
                 .max_decoding_message_size(MAX_ENVELOPE_BYTES),
         )
+        .add_service(ashlar_proto::health::service(move || {
+            watched.view().is_settled()
+        }))
     }
 }
 

@@ -30,6 +30,7 @@ use crate::redo::thread::{Sealed, Thread};
 use crate::redo::traces::Traces;
 use crate::redo::{LogPosition, LogReader};
 use crate::service::Service;
+use crate::statistics::Count;
 
 /// Why an attempt did not finish.
 enum Interruption {
@@ -145,7 +146,12 @@ impl Recovery {
         let mut survey = Survey::default();
         let mut sources = self.survey(view, &reports, &threads, &mut survey).await?;
         if !dead.is_empty() || !sources.is_empty() {
-            tracing::info!(epoch = view.epoch, threads = ?dead.keys(), "recovering");
+            tracing::info!(epoch = view.epoch, threads = ?dead.keys(), "recovering the redo of instances that have left");
+            self.service
+                .txns
+                .cache
+                .statistics
+                .add(Count::Recoveries, dead.len());
             self.mend_torn_blocks(&dead, &mut survey).await?;
             self.own_double_write(view, &threads, &mut dead).await?;
             for (&thread, sealed) in &dead {

@@ -54,7 +54,7 @@ impl Checkpoint {
         let current = blocks
             .into_iter()
             .flatten()
-            .filter(|block| block.version >> 32 == generation.into());
+            .filter(|block| block.version >> 32 == u64::from(generation));
         let Some(block) = current.max_by_key(|block| block.version) else {
             return Ok(None);
         };

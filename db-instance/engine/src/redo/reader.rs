@@ -70,7 +70,7 @@ impl LogReader {
                 reads.push(self.read(log, first, count));
             }
             for block in try_join_all(reads).await?.iter().flatten().flatten() {
-                if block.version >> 32 == self.generation.into()
+                if block.version >> 32 == u64::from(self.generation)
                     && self.decode(block)?.durable > self.position
                 {
                     return Err(self.gap());

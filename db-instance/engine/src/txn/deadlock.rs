@@ -272,7 +272,7 @@ mod tests {
 
     #[test]
     fn a_chain_has_no_victim() {
-        assert_eq!(victims_of(&[(1, &[], &[2]), (2, &[3], &[])]), []);
+        assert!(victims_of(&[(1, &[], &[2]), (2, &[3], &[])]).is_empty());
     }
 
     #[test]
@@ -291,7 +291,7 @@ mod tests {
 
     #[test]
     fn an_itl_wait_is_stuck_only_if_every_holder_is() {
-        assert_eq!(victims_of(&[(1, &[], &[2, 3]), (2, &[], &[1])]), []);
+        assert!(victims_of(&[(1, &[], &[2, 3]), (2, &[], &[1])]).is_empty());
         assert_eq!(
             victims_of(&[(1, &[], &[2, 3]), (2, &[], &[1]), (3, &[], &[1])]),
             [3]

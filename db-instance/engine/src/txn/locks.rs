@@ -254,6 +254,17 @@ impl Drop for Pending<'_> {
 impl Writer {
     /// On success the caller owes a [`Locks::release`].
     pub(crate) async fn lock(&self, key: u64, mode: LockMode) -> Result<()> {
+        self.acquire(key, mode, true).await
+    }
+
+    /// With `awaits_orphans`, an exclusive lock also waits until dead instances' transactions are
+    /// rolled back, since they may have held it shared.
+    pub(crate) async fn acquire(
+        &self,
+        key: u64,
+        mode: LockMode,
+        awaits_orphans: bool,
+    ) -> Result<()> {
         let (txns, claim) = (
             &*self.txns,
             Claim {
@@ -269,7 +280,9 @@ impl Writer {
             };
             let held = match mode {
                 LockMode::Shared => self.lock_here(key, claim).await.map(|()| true)?,
-                LockMode::Exclusive => Box::pin(self.lock_everywhere(key, claim)).await?,
+                LockMode::Exclusive => {
+                    Box::pin(self.lock_everywhere(key, claim, awaits_orphans)).await?
+                }
             };
             if held {
                 std::mem::forget(pending);
@@ -290,7 +303,7 @@ impl Writer {
     }
 
     /// False if the epoch ended first.
-    async fn lock_everywhere(&self, key: u64, claim: Claim) -> Result<bool> {
+    async fn lock_everywhere(&self, key: u64, claim: Claim, awaits_orphans: bool) -> Result<bool> {
         let txns = &*self.txns;
         let view = txns.cluster.settled().await;
         let lock = TableLock {
@@ -319,7 +332,9 @@ impl Writer {
                 return Ok(false);
             }
         }
-        txns.await_no_orphans().await?;
+        if awaits_orphans {
+            txns.await_no_orphans().await?;
+        }
         let mut table = txns.locks.table.lock();
         let still = table.view.epoch == view.epoch;
         table.held_everywhere.extend(still.then_some(lock));

@@ -430,6 +430,11 @@ mod tests {
                 record.encode(),
                 [&(bytes.len() as u32).to_le_bytes()[..], &bytes].concat()
             );
+            for input in ashlar_fuzz::bytes(2000, vec![bytes.clone()]) {
+                if let Ok(encoded) = Record::decode(&input.0).map(|record| record.encode()) {
+                    assert_eq!(Record::decode(&encoded[4..]).unwrap().encode(), encoded);
+                }
+            }
             assert_eq!(Record::decode(&bytes), Ok(record));
             assert!(Record::decode(&bytes[..bytes.len() - 1]).is_err());
         }

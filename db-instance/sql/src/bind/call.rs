@@ -188,7 +188,10 @@ impl Binder<'_> {
 
     pub(super) fn sequence_value(&mut self, name: &ast::Name, op: fn(usize) -> Op) -> Result<Expr> {
         match self.object(name)? {
-            Some(Object::Sequence(sequence)) => self.sequences.push(sequence),
+            Some(Object::Sequence(sequence)) => {
+                self.authorize(&sequence.identity, ast::Privilege::Select)?;
+                self.sequences.push(sequence)
+            }
             Some(_) => return Err(error!(WRONG_OBJECT_TYPE, "\"{name}\" is not a sequence")),
             None => return Err(undefined_table(name)),
         }

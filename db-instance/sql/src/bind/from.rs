@@ -7,7 +7,7 @@ use super::tree::{Expr, Join, Op, Output, Rel, Slot, Source};
 use super::{Binder, MAX_RELATIONS, undefined_table};
 use crate::error::{Result, SqlError, error};
 use crate::function::Needs;
-use crate::parse::ast::{self, Alias, From, JoinCondition, JoinKind, Name};
+use crate::parse::ast::{self, Alias, From, JoinCondition, JoinKind, Name, Privilege};
 use crate::types::Type;
 use crate::views::View;
 
@@ -163,6 +163,7 @@ impl Binder<'_> {
             Some(place) => self.named_query(place)?,
             None => match self.table(name)? {
                 Some(table) => {
+                    self.authorize(&table.identity, Privilege::Select)?;
                     let row = self.row_slots(table);
                     return Relation::of_table(&row, alias)
                         .map(|relation| (Rel::Scan(row), relation));
@@ -195,7 +196,11 @@ impl Binder<'_> {
     fn view(&mut self, name: &Name) -> Result<(Rel, Vec<Output>)> {
         let view =
             View::find(name.schema.as_deref(), &name.name).ok_or_else(|| undefined_table(name))?;
-        if view.name() != "dual" {
+        if view.needs_dba() {
+            self.rights
+                .require_dba(format_args!("reading \"{name}\""))?;
+        }
+        if view.needs_catalog() {
             self.needs = self.needs.max(Needs::Catalog);
         }
         let columns: Vec<_> = view

@@ -18,10 +18,10 @@ use std::sync::Arc;
 use scope::{Level, Scope};
 use tree::{Action, Expr, Op, Output, Rel, RowSlots, Slot, Statement, Subquery};
 
-use crate::dictionary::{Object, SYS, Sequence, Table};
+use crate::dictionary::{Identity, Object, Rights, SYS, Sequence, Table};
 use crate::error::{Result, SqlError, error};
 use crate::function::Needs;
-use crate::parse::ast::{self, Dml, Name};
+use crate::parse::ast::{self, Dml, Name, Privilege};
 use crate::parse::{self, MAX_DEPTH};
 use crate::types::{Kind, Type};
 
@@ -45,7 +45,9 @@ pub enum Outcome<T> {
 }
 
 pub struct Binder<'a> {
-    user: &'a str,
+    rights: &'a Rights,
+    /// The owner of the table whose default or check is being bound.
+    definer: Option<String>,
     objects: &'a Objects,
     missing: Option<FullName>,
     /// The enclosing queries, innermost last.
@@ -68,13 +70,14 @@ pub struct Binder<'a> {
 
 /// Runs one of the binder's entry points. `parameters` holds the types that the client declared.
 pub fn attempt<T>(
-    user: &str,
+    rights: &Rights,
     objects: &Objects,
     parameters: Option<&[Type]>,
     bind: impl FnOnce(&mut Binder<'_>) -> Result<T>,
 ) -> Result<Outcome<T>> {
     let mut binder = Binder {
-        user,
+        rights,
+        definer: None,
         objects,
         missing: None,
         levels: Vec::new(),
@@ -143,6 +146,9 @@ impl Binder<'_> {
 
     pub fn top_query(&mut self, query: &ast::Query, action: Action) -> Result<Statement<Rel>> {
         let mut bound = self.query(query, matches!(action, Action::Select))?;
+        for row in &bound.locks {
+            self.authorize(&row.table.identity, Privilege::Update)?;
+        }
         let action = if query.lock.is_some() {
             Action::Lock(std::mem::take(&mut bound.locks))
         } else {
@@ -218,17 +224,29 @@ impl Binder<'_> {
     }
 
     fn object(&mut self, name: &Name) -> Result<Option<Object>> {
-        let owner = name.schema.as_deref().unwrap_or(self.user);
+        let owner = name
+            .schema
+            .as_ref()
+            .or(self.definer.as_ref())
+            .unwrap_or(&self.rights.user);
         match self
             .objects
             .iter()
-            .find(|(known, _)| known.0 == owner && known.1 == name.name)
+            .find(|(known, _)| known.0 == *owner && known.1 == name.name)
         {
             Some((_, object)) => Ok(object.clone()),
             None => {
                 self.missing = Some((owner.to_owned(), name.name.clone()));
                 Err(SqlError::new(crate::error::state::INTERNAL, String::new()))
             }
+        }
+    }
+
+    /// A table's defaults and checks use its owner's sequences on the owner's behalf.
+    fn authorize(&self, object: &Identity, privilege: Privilege) -> Result<()> {
+        match self.definer.as_ref() == Some(&object.owner) {
+            true => Ok(()),
+            false => self.rights.require(object, privilege),
         }
     }
 
@@ -245,9 +263,11 @@ impl Binder<'_> {
         }
     }
 
-    fn writable_table(&mut self, name: &Name) -> Result<Arc<Table>> {
+    fn writable_table(&mut self, name: &Name, privilege: Privilege) -> Result<Arc<Table>> {
         match self.table(name)? {
-            Some(table) if table.identity.owner != SYS => Ok(table),
+            Some(table) if table.identity.owner != SYS => {
+                self.authorize(&table.identity, privilege).map(|()| table)
+            }
             None if crate::views::View::find(name.schema.as_deref(), &name.name).is_none() => {
                 Err(undefined_table(name))
             }

@@ -9,7 +9,7 @@ use super::{Binder, Bound, undefined_column};
 use crate::dictionary::{Column, Table};
 use crate::error::{Result, SqlError, error};
 use crate::parse;
-use crate::parse::ast::{self, Alias, Body, CopyFormat, ExprKind, Name};
+use crate::parse::ast::{self, Alias, Body, CopyFormat, ExprKind, Name, Privilege};
 use crate::types::Value;
 
 /// The places of the named columns.
@@ -65,6 +65,7 @@ impl Binder<'_> {
     /// Binds text from the dictionary, which sees nothing of the statement around it.
     fn stored(
         &mut self,
+        table: &Table,
         level: Level,
         bind: impl FnOnce(&mut Self) -> Result<Expr>,
     ) -> Result<Expr> {
@@ -73,8 +74,9 @@ impl Binder<'_> {
             self.parameters.take(),
             level.clause,
         );
+        self.definer = Some(table.identity.owner.clone());
         let (expr, _) = self.within(level, bind).map_err(SqlError::unplaced)?;
-        (self.levels, self.parameters) = (levels, parameters);
+        (self.levels, self.parameters, self.definer) = (levels, parameters, None);
         if expr.any(&mut |expr| matches!(expr.op, Op::Subquery { .. })) {
             return Err(SqlError::unsupported(format_args!(
                 "a subquery in {clause}"
@@ -87,7 +89,7 @@ impl Binder<'_> {
         let Some(text) = &column.default else {
             return Ok(Expr::constant(Value::Null, column.ty));
         };
-        self.stored(Level::new(Scope::default(), "DEFAULT"), |binder| {
+        self.stored(table, Level::new(Scope::default(), "DEFAULT"), |binder| {
             let value = binder.expr(&parse::expression(text)?)?;
             binder.assign(value, table, column)
         })
@@ -113,7 +115,7 @@ impl Binder<'_> {
         old: Option<&RowSlots>,
         assignments: &mut Vec<(Slot, Expr)>,
     ) -> Result<NewRow> {
-        let table = &*row.table;
+        let (table, named) = (&*row.table, self.references.len());
         for (place, column) in table
             .columns
             .iter()
@@ -136,11 +138,13 @@ impl Binder<'_> {
                 .into(),
                 "CHECK",
             );
-            let holds = self.stored(level, |binder| {
+            let holds = self.stored(table, level, |binder| {
                 binder.condition(&parse::expression(&check.condition)?, "CHECK")
             })?;
             checks.push(self.store(holds, 0, assignments));
         }
+        // None of that was named by the statement, or needs a privilege.
+        self.references.truncate(named);
         Ok(NewRow { row, checks })
     }
 
@@ -160,7 +164,7 @@ impl Binder<'_> {
         columns: &[Name],
         format: &CopyFormat,
     ) -> Result<Statement<Rel>> {
-        let table = self.writable_table(name)?;
+        let table = self.writable_table(name, Privilege::Insert)?;
         let filled = targets(
             &table,
             columns,
@@ -210,7 +214,15 @@ impl Binder<'_> {
     }
 
     pub(super) fn modify(&mut self, modify: &ast::Modify) -> Result<Statement<Rel>> {
-        let (table, alias) = (self.writable_table(&modify.table)?, modify.alias.as_ref());
+        let privilege = match &modify.action {
+            ast::Action::Insert { .. } => Privilege::Insert,
+            ast::Action::Change { assignments, .. } if assignments.is_empty() => Privilege::Delete,
+            ast::Action::Change { .. } => Privilege::Update,
+        };
+        let (table, alias) = (
+            self.writable_table(&modify.table, privilege)?,
+            modify.alias.as_ref(),
+        );
         self.with_named(&modify.with, |binder| {
             let (root, action, scope, on_conflict) = match &modify.action {
                 ast::Action::Insert {
@@ -255,12 +267,38 @@ impl Binder<'_> {
                 })
             });
             let (returning, outputs) = returning.transpose()?.unzip();
+            binder.authorize_reading(&action)?;
             Ok(Statement {
                 returning,
                 on_conflict,
                 ..binder.finish(root, action, outputs)
             })
         })
+    }
+
+    /// A change that names its table's columns, as in WHERE or RETURNING, can tell their values.
+    fn authorize_reading(&self, action: &Action) -> Result<()> {
+        let rows = match action {
+            Action::Insert(
+                new,
+                Some(Conflict {
+                    update: Some((old, _)),
+                    ..
+                }),
+            )
+            | Action::Update(old, new) => [old, &new.row],
+            Action::Insert(new, _) => [&new.row; 2],
+            Action::Delete(old) => [old; 2],
+            _ => return Ok(()),
+        };
+        match self
+            .references
+            .iter()
+            .any(|slot| rows.iter().any(|row| row.all().contains(slot)))
+        {
+            true => self.authorize(&rows[0].table.identity, Privilege::Select),
+            false => Ok(()),
+        }
     }
 
     fn insert_source(
@@ -433,6 +471,7 @@ impl Binder<'_> {
                 "ON CONFLICT DO UPDATE needs columns or a constraint name"
             ));
         }
+        self.authorize(&table.identity, Privilege::Update)?;
         let old = self.row_slots(proposed.table.clone());
         let excluded = Relation {
             name: Some("excluded".to_owned()),

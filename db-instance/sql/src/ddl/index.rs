@@ -9,7 +9,7 @@ use crate::bind::undefined_column;
 use crate::dictionary::{Index, KeyConstraint, KeyShape, Object, Table, store};
 use crate::error::{Result, SqlError, error};
 use crate::execute::sort::SortBuffer;
-use crate::parse::ast::{CreateIndex, Storage};
+use crate::parse::ast::{CreateIndex, Name, Storage};
 use crate::types::Value;
 
 const MAX_KEY_COLUMNS: usize = 32;
@@ -29,10 +29,24 @@ impl Definer<'_> {
         let Some(mut table) = self.claim_table(&create.table, false).await? else {
             return Ok(());
         };
-        if let Some(name) = &create.name
-            && !self.claim_free(name, create.if_not_exists).await?
-        {
-            return Ok(());
+        if let Some(name) = &create.name {
+            if name
+                .schema
+                .as_ref()
+                .is_some_and(|schema| *schema != self.schema)
+            {
+                return Err(SqlError::unsupported(
+                    "an index in another schema than its table",
+                ));
+            }
+            let name = Name {
+                schema: name.schema.clone().or(create.table.schema.clone()),
+                name: name.name.clone(),
+                at: name.at,
+            };
+            if !self.claim_free(&name, create.if_not_exists).await? {
+                return Ok(());
+            }
         }
         let columns = create
             .columns

@@ -1,6 +1,7 @@
 //! DDL. Each statement has a transaction to itself, in which it changes the dictionary and the
 //! segments together, under exclusive locks on every name involved.
 
+mod account;
 mod index;
 mod sequence;
 mod storage;
@@ -14,7 +15,7 @@ pub use validate::validate;
 
 use crate::bind::tree::{Rel, Statement};
 use crate::bind::{self, Binder};
-use crate::dictionary::{self, Dictionary, Identity, Object, Placement, SYS, Table};
+use crate::dictionary::{self, Dictionary, Identity, Object, Placement, Rights, SYS, Table};
 use crate::error::{Notice, Result, SqlError, error};
 use crate::execute::Execution;
 use crate::function::Context;
@@ -28,15 +29,25 @@ const DEFAULT_PCT_FREE: u8 = 10;
 
 /// One DDL statement at work.
 pub struct Definer<'a> {
-    pub context: &'a Context,
-    pub dictionary: &'a Dictionary,
-    pub transaction: &'a mut Transaction,
-    pub notices: &'a mut Vec<Notice>,
+    context: &'a Context,
+    dictionary: &'a Dictionary,
+    rights: &'a Rights,
+    transaction: &'a mut Transaction,
+    notices: &'a mut Vec<Notice>,
+    /// The owner of the object at hand, and so of the names that go with it.
+    schema: String,
+    /// The ids of the tables and sequences that have been dropped.
+    dropped: Vec<u32>,
 }
 
 /// Held shared by all DDL, before any other lock, and exclusively by VALIDATE DATABASE.
 fn gate() -> u64 {
     dictionary::lock_key(SYS, "")
+}
+
+/// Held shared to define anything in a schema, and exclusively to drop its user.
+fn schema_lock(user: &str) -> u64 {
+    dictionary::lock_key(user, "")
 }
 
 /// Held shared to put a segment in a tablespace, and exclusively to drop the tablespace.
@@ -54,12 +65,46 @@ fn wrong_kind(name: &Name, found: &Object, wanted: ObjectKind) -> SqlError {
     .at(name.at)
 }
 
-impl Definer<'_> {
+impl<'a> Definer<'a> {
+    pub fn new(
+        context: &'a Context,
+        rights: &'a Rights,
+        transaction: &'a mut Transaction,
+        notices: &'a mut Vec<Notice>,
+    ) -> Self {
+        Self {
+            context,
+            dictionary: &context.caller.dictionary,
+            rights,
+            transaction,
+            notices,
+            schema: rights.user.clone(),
+            dropped: Vec::new(),
+        }
+    }
+
     /// Takes the locks, and does all that a rollback takes back, so it may be dropped. Returns the
     /// command's tag. The caller goes on to [`Definer::conclude`] and commits, or after an error rolls back.
     pub async fn prepare(&mut self, ddl: &Ddl) -> Result<String> {
+        if let Ddl::CreateTablespace(_)
+        | Ddl::AddDataFile(..)
+        | Ddl::DropTablespace { .. }
+        | Ddl::CreateRollbackSegment { .. } = ddl
+        {
+            self.rights.require_dba("managing storage")?;
+        }
         self.transaction.lock(gate(), LockMode::Shared).await?;
+        let tag = self.define(ddl).await?;
+        self.revoke_on_dropped().await?;
+        if let Ddl::Account(_) = ddl {
+            self.dictionary.announce_rights(self.transaction).await?;
+        }
+        Ok(tag)
+    }
+
+    async fn define(&mut self, ddl: &Ddl) -> Result<String> {
         let tag = match ddl {
+            Ddl::Account(account) => self.account(account).await,
             Ddl::CreateTable(create) => return self.create_table(create).await,
             Ddl::AlterTable {
                 name,
@@ -112,31 +157,36 @@ impl Definer<'_> {
         tag.map(str::to_owned)
     }
 
-    fn user(&self) -> &str {
-        &self.context.caller.user
-    }
-
     async fn claim(&mut self, name: &str) -> Result<Option<Object>> {
         self.dictionary
-            .claim(self.transaction, &self.context.caller.user, name)
+            .claim(self.transaction, &self.schema, name)
             .await
     }
 
     async fn claim_written(&mut self, name: &Name) -> Result<Option<Object>> {
-        match name.schema.as_deref() {
-            Some(SYS | "pg_catalog" | "information_schema") => Err(bind::system_object(name)),
-            Some(schema) if schema != self.user() => Err(error!(
-                UNDEFINED_SCHEMA,
-                "schema \"{schema}\" does not exist"
-            )
-            .with_hint(format!(
-                "Each user has one schema. Leave it out, or write {}.{}.",
-                self.user(),
-                name.name
-            ))
-            .at(name.at)),
-            _ => self.claim(&name.name).await,
+        let schema = name.schema.as_deref().unwrap_or(&self.rights.user);
+        if matches!(schema, SYS | "pg_catalog" | "information_schema") {
+            return Err(bind::system_object(name));
         }
+        if schema != self.rights.user && self.has_user(schema).await? {
+            self.rights
+                .require_dba(format_args!("defining \"{name}\" in another user's schema"))?;
+        }
+        self.transaction
+            .lock(schema_lock(schema), LockMode::Shared)
+            .await?;
+        if !self.has_user(schema).await? || !(self.rights.is_dba || schema == self.rights.user) {
+            return Err(
+                error!(UNDEFINED_SCHEMA, "schema \"{schema}\" does not exist")
+                    .with_hint(format!(
+                        "Each user has one schema. Leave it out, or write {}.{}.",
+                        self.rights.user, name.name
+                    ))
+                    .at(name.at),
+            );
+        }
+        schema.clone_into(&mut self.schema);
+        self.claim(&name.name).await
     }
 
     /// Locks a name for a new object. Returns false if it is taken and that is to be let pass.
@@ -207,7 +257,7 @@ impl Definer<'_> {
         let id = self.dictionary.database.next_object_id().await?;
         Ok(Identity {
             id,
-            owner: self.user().to_owned(),
+            owner: self.schema.clone(),
             name: name.to_owned(),
             created: self.context.statement_start,
         })
@@ -228,6 +278,10 @@ impl Definer<'_> {
             .unwrap_or(DEFAULT_TABLESPACE)
             .to_owned();
         let pct_free = storage.pct_free.unwrap_or(DEFAULT_PCT_FREE);
+        if ["system", "sysaux"].contains(&tablespace.as_str()) {
+            self.rights
+                .require_dba(format_args!("using tablespace \"{tablespace}\""))?;
+        }
         self.lock_tablespace(&tablespace, LockMode::Shared).await?;
         let segment = self
             .transaction

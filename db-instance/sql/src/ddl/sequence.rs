@@ -6,7 +6,7 @@ use ashlar_engine::Rows;
 
 use super::Definer;
 use crate::bind::{self, Objects, Outcome};
-use crate::dictionary::{Catalog, Column, Object, Sequence, Table};
+use crate::dictionary::{Catalog, Column, Object, Rights, Sequence, Table};
 use crate::error::{Result, SqlError, error};
 use crate::parse::ast::{Name, SequenceOptions};
 use crate::parse::quote_name;
@@ -149,6 +149,7 @@ impl Definer<'_> {
             }
         }
         for sequence in sequences {
+            self.dropped.push(sequence.identity.id);
             self.dictionary
                 .erase(self.transaction, sequence.identity.id)
                 .await?;
@@ -172,10 +173,9 @@ fn in_use(sequence: &Sequence, table: &str) -> SqlError {
 /// that drop unrelated tables would wait for each other.
 fn drawn_from(catalog: &Catalog, table: &Arc<Table>) -> Vec<u32> {
     let (mut objects, mut ids) = (Objects::new(), Vec::new());
+    let rights = Rights::unlimited(&table.identity.owner);
     while let Ok(Outcome::Needs(name)) =
-        bind::attempt(&table.identity.owner, &objects, None, |binder| {
-            binder.revision(table, 0)
-        })
+        bind::attempt(&rights, &objects, None, |binder| binder.revision(table, 0))
     {
         let sequence = catalog
             .sequences

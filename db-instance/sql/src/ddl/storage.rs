@@ -3,7 +3,7 @@
 use ashlar_engine::{Isolation, LockMode};
 
 use super::{Definer, gate, tablespace_lock};
-use crate::dictionary::Object;
+use crate::dictionary::{Identity, Object};
 use crate::error::{Notice, Result, error};
 use crate::parse::ast::Ddl;
 
@@ -94,13 +94,14 @@ impl Definer<'_> {
             .tables
             .iter()
             .filter(|table| table.placement.tablespace == tablespace)
-            .map(|table| table.name());
+            .map(|table| &table.identity);
         let indexes = catalog
             .indexes()
             .filter(|(_, index)| index.placement.tablespace == tablespace)
-            .map(|(_, index)| index.name());
+            .map(|(_, index)| &index.identity);
         let mut orphans = Vec::new();
-        for name in tables.chain(indexes).collect::<Vec<_>>() {
+        for Identity { owner, name, .. } in tables.chain(indexes).collect::<Vec<_>>() {
+            self.schema.clone_from(owner);
             if !allowed {
                 return Err(error!(
                     PREREQUISITE,

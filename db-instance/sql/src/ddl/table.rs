@@ -384,6 +384,7 @@ impl Definer<'_> {
                 orphans.push(sequence);
             }
         }
+        self.dropped.push(table.identity.id);
         self.transaction.drop_segment(table.segment()).await?;
         self.dictionary
             .erase(self.transaction, table.identity.id)

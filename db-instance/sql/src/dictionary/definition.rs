@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ashlar_engine::{Segment, Snapshot, Transaction};
 
 use super::layout::{self, Part};
-use super::store::Writer;
+
 use super::{
     Catalog, Check, Column, Dictionary, Identity, Index, KeyConstraint, Object, Placement,
     Sequence, Table,
@@ -129,6 +129,7 @@ impl Dictionary {
         let mut catalog = Catalog {
             tables: self.tables.clone(),
             users: self.users(&snapshot).await?,
+            grants: self.grants(&snapshot).await?,
             ..Catalog::default()
         };
         let mut rows = layout::read_all(&snapshot, self.part(Part::Objects)).await?;
@@ -263,14 +264,8 @@ impl Dictionary {
 
     /// Removes the definition of a table, with its indexes', or of a sequence.
     pub async fn erase(&self, transaction: &mut Transaction, id: u32) -> Result<()> {
-        let snapshot = transaction.latest_snapshot().await?;
-        let mut writer = Writer::default();
         for part in DEFINING_PARTS {
-            for (row_id, row) in self.rows(&snapshot, part, 0, &[id.into()]).await? {
-                writer
-                    .delete(transaction, &snapshot, self.part(part), row_id, &row)
-                    .await?;
-            }
+            self.delete(transaction, part, 0, &[id.into()]).await?;
         }
         Ok(())
     }

@@ -21,7 +21,7 @@ use crate::parse;
 use crate::types::{Value, datetime};
 
 /// Covers these tables, and the stored and key forms of values.
-pub const FORMAT: i64 = 1;
+pub const FORMAT: i64 = 2;
 /// The schema of the dictionary and of Oracle's views.
 pub const SYS: &str = "sys";
 const SYSTEM_TABLESPACE: &str = "system";
@@ -36,6 +36,7 @@ pub enum Part {
     Constraints,
     Sequences,
     Users,
+    Grants,
 }
 
 struct Layout {
@@ -52,7 +53,7 @@ const ROOT: Layout = Layout {
 };
 
 /// In the order of [`Part`].
-const LAYOUTS: [Layout; 7] = [
+const LAYOUTS: [Layout; 8] = [
     Layout {
         name: "obj$",
         columns: "base# int8, obj# int8, owner text, name text, type text, created timestamptz, segment bytea, \
@@ -91,6 +92,11 @@ const LAYOUTS: [Layout; 7] = [
         columns: "name text, user# int8, created timestamptz, salt bytea, iterations int8, stored_key bytea, \
                   server_key bytea",
         indexes: &[(true, &[0])],
+    },
+    Layout {
+        name: "auth$",
+        columns: "base# int8, grantee text, privilege text",
+        indexes: &[(true, &[0, 1, 2]), (false, &[1])],
     },
 ];
 
@@ -285,10 +291,10 @@ mod tests {
     #[test]
     fn an_unknown_format_is_refused_by_name() {
         let check = |format| check_format(&Anchors::from([("format".to_owned(), (format, None))]));
-        assert!(check(1).is_ok());
+        assert!(check(2).is_ok());
         assert_eq!(
-            check(2).unwrap_err().message(),
-            "the dictionary has format 2, and this release reads format 1"
+            check(3).unwrap_err().message(),
+            "the dictionary has format 3, and this release reads format 2"
         );
     }
 }

@@ -7,6 +7,7 @@
 
 mod definition;
 mod layout;
+mod rights;
 mod schema;
 mod sequence;
 pub mod store;
@@ -19,13 +20,14 @@ use ashlar_engine::{Database, LockMode, RowId, Segment, Snapshot, Transaction};
 use layout::Part;
 pub use layout::{SYS, columns};
 use parking_lot::Mutex;
+pub use rights::{DATABASE, Grant, PUBLIC, Rights};
 pub use schema::{
     Check, Column, Identity, Index, KeyConstraint, KeyShape, Object, Placement, Sequence, Table,
 };
 pub use user::ScramVerifier;
 
 use crate::error::Result;
-use crate::parse::ast::ObjectKind;
+use crate::parse::ast::{ObjectKind, Privilege};
 use crate::types::{Value, key};
 
 /// The first number of the schemas that no user owns.
@@ -53,6 +55,9 @@ pub struct Catalog {
     pub tables: Vec<Arc<Table>>,
     pub sequences: Vec<Arc<Sequence>>,
     pub users: Vec<Identity>,
+    pub grants: Vec<Grant>,
+    /// It has only what one user may see.
+    pub is_restricted: bool,
 }
 
 /// The engine's lock for a name: FNV-1a, which every instance must agree on. A collision costs only a wait.
@@ -77,6 +82,12 @@ impl Dictionary {
             dictionary
                 .create_user(&mut transaction, administrator, password)
                 .await?;
+            let grant = Grant {
+                object: DATABASE,
+                grantee: administrator.to_owned(),
+                privilege: Privilege::Dba,
+            };
+            dictionary.grant(&mut transaction, &grant).await?;
         }
         transaction.commit().await?;
         Ok(dictionary)
@@ -175,6 +186,26 @@ impl Dictionary {
             .iter()
             .for_each(|value| key::write(value, &mut bytes));
         store::lookup(snapshot, table, &table.indexes[index], bytes, usize::MAX).await
+    }
+
+    /// Deletes the rows that [`Dictionary::rows`] would give now.
+    async fn delete(
+        &self,
+        transaction: &mut Transaction,
+        part: Part,
+        index: usize,
+        prefix: &[Value],
+    ) -> Result<()> {
+        let (snapshot, mut writer) = (
+            transaction.latest_snapshot().await?,
+            store::Writer::default(),
+        );
+        for (id, row) in self.rows(&snapshot, part, index, prefix).await? {
+            writer
+                .delete(transaction, &snapshot, self.part(part), id, &row)
+                .await?;
+        }
+        Ok(())
     }
 
     async fn insert(

@@ -167,6 +167,7 @@ pub async fn duplicate_key(
         None => error,
     }
     .with_constraint(index.name())
+    .quoting(table.identity.id, &table.identity.owner)
 }
 
 /// One statement's changes to one table. [`Writer::finish`] must end it.

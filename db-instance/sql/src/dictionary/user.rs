@@ -1,16 +1,18 @@
 //! Users, and what is kept of their passwords: only what SCRAM-SHA-256 (RFC 5802) needs to check one.
 
 use ashlar_engine::{Isolation, Snapshot, Transaction};
+use base64::{Engine, prelude::BASE64_STANDARD};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
 
 use super::layout::{self, Part};
-use super::{Dictionary, Identity, SYS};
+use super::{Dictionary, Identity, PUBLIC, SYS};
 use crate::error::{Result, SqlError, error};
 use crate::parse::MAX_NAME_BYTES;
 use crate::types::{Value, datetime};
 
 const ITERATIONS: u32 = 4096;
+const MAX_PASSWORD_BYTES: usize = 1024;
 
 /// What a server needs to check a password, and from which the password cannot be read.
 #[derive(Clone)]
@@ -42,54 +44,119 @@ impl ScramVerifier {
             server_key: sign(b"Server Key").into(),
         }
     }
+
+    /// Reads `ITERATIONS:SALT$STORED:SERVER`, which clients send so that the password itself never travels.
+    fn parse(text: &str) -> Option<Self> {
+        let (salting, keys) = text.split_once('$')?;
+        let ((iterations, salt), (stored_key, server_key)) =
+            (salting.split_once(':')?, keys.split_once(':')?);
+        let bytes = |text| BASE64_STANDARD.decode(text).ok();
+        Some(Self {
+            salt: bytes(salt).filter(|salt| (8..=64).contains(&salt.len()))?,
+            iterations: iterations
+                .parse()
+                .ok()
+                .filter(|count| (ITERATIONS..=1 << 24).contains(count))?,
+            stored_key: bytes(stored_key)?.try_into().ok()?,
+            server_key: bytes(server_key)?.try_into().ok()?,
+        })
+    }
 }
 
 impl Dictionary {
-    pub(super) async fn create_user(
+    pub async fn create_user(
         &self,
         transaction: &mut Transaction,
         name: &str,
         password: &str,
     ) -> Result<()> {
-        let built_in = [SYS, "pg_catalog", "information_schema", "public"].contains(&name);
+        let built_in = [SYS, PUBLIC, "pg_catalog", "information_schema"].contains(&name);
         if built_in || !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.contains('\0') {
             return Err(error!(
                 BAD_PARAMETER,
                 "\"{name}\" cannot be the name of a user"
             ));
         }
-        if password.is_empty() {
-            return Err(error!(BAD_PARAMETER, "user \"{name}\" needs a password"));
-        }
-        let env = self.database.env();
-        let verifier = ScramVerifier::new(
-            password,
-            [env.random().to_le_bytes(), env.random().to_le_bytes()].concat(),
-        );
-        let row = vec![
+        let created = Value::Timestamp(datetime::from_system(self.database.env().wall()));
+        let mut row = vec![
             name.into(),
             self.database.next_object_id().await?.into(),
-            Value::Timestamp(datetime::from_system(env.wall())),
+            created,
+        ];
+        row.extend(self.verifier_columns(name, password)?);
+        self.insert(transaction, Part::Users, vec![row]).await
+    }
+
+    fn verifier_columns(&self, user: &str, password: &str) -> Result<[Value; 4]> {
+        let env = self.database.env();
+        let is_md5 = password.len() == 35
+            && password
+                .strip_prefix("md5")
+                .is_some_and(|it| it.bytes().all(|digit| digit.is_ascii_hexdigit()));
+        let verifier = match password.strip_prefix("SCRAM-SHA-256$") {
+            Some(hashed) => ScramVerifier::parse(hashed),
+            None if is_md5 || !(1..=MAX_PASSWORD_BYTES).contains(&password.len()) => None,
+            None => Some(ScramVerifier::new(
+                password,
+                [env.random().to_le_bytes(), env.random().to_le_bytes()].concat(),
+            )),
+        };
+        let verifier = verifier.ok_or_else(|| error!(BAD_PARAMETER, "user \"{user}\" needs a password of 1 to {MAX_PASSWORD_BYTES} bytes, or its SCRAM-SHA-256 verifier"))?;
+        Ok([
             verifier.salt.into(),
             verifier.iterations.into(),
             verifier.stored_key.to_vec().into(),
             verifier.server_key.to_vec().into(),
-        ];
-        self.insert(transaction, Part::Users, vec![row]).await
+        ])
+    }
+
+    async fn user_row(&self, snapshot: &Snapshot, user: &str) -> Result<Option<Vec<Value>>> {
+        let rows = self.rows(snapshot, Part::Users, 0, &[user.into()]).await?;
+        Ok(rows
+            .into_iter()
+            .map(|(_, row)| row)
+            .find(|row| row[0].text() == user))
+    }
+
+    pub async fn user_id(&self, snapshot: &Snapshot, user: &str) -> Result<Option<u32>> {
+        Ok(self
+            .user_row(snapshot, user)
+            .await?
+            .map(|row| row[1].int() as u32))
+    }
+
+    /// Returns whether there is such a user.
+    pub async fn set_password(
+        &self,
+        transaction: &mut Transaction,
+        user: &str,
+        password: &str,
+    ) -> Result<bool> {
+        let Some(mut row) = self
+            .user_row(&transaction.latest_snapshot().await?, user)
+            .await?
+        else {
+            return Ok(false);
+        };
+        row.splice(3..7, self.verifier_columns(user, password)?);
+        self.delete(transaction, Part::Users, 0, &[user.into()])
+            .await?;
+        self.insert(transaction, Part::Users, vec![row])
+            .await
+            .map(|()| true)
+    }
+
+    pub async fn drop_user(&self, transaction: &mut Transaction, user: &str) -> Result<()> {
+        self.revoke_all_from(transaction, user).await?;
+        self.delete(transaction, Part::Users, 0, &[user.into()])
+            .await
     }
 
     pub async fn scram_verifier(&self, user: &str) -> Result<Option<ScramVerifier>> {
         let mut transaction = self.database.begin(Isolation::ReadCommitted);
-        let rows = self
-            .rows(
-                &transaction.snapshot().await?,
-                Part::Users,
-                0,
-                &[user.into()],
-            )
-            .await?;
+        let row = self.user_row(&transaction.snapshot().await?, user).await?;
         transaction.commit().await?;
-        let Some((_, row)) = rows.iter().find(|(_, row)| row[0].text() == user) else {
+        let Some(row) = row else {
             return Ok(None);
         };
         let key = |place: usize| {

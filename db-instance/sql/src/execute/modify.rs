@@ -11,6 +11,7 @@ use crate::dictionary::KeyShape;
 use crate::dictionary::store::{self, Writer};
 use crate::error::{Result, SqlError, error};
 use crate::function::check_row_size;
+
 use crate::plan::node::Node;
 use crate::types::{Value, stored, text};
 
@@ -60,10 +61,12 @@ pub fn check_row(machine: &Machine, new: &NewRow) -> Result<()> {
                 .take(64)
                 .collect(),
         });
-    let error = error.with_detail(format!(
-        "Failing row contains ({}).",
-        shown.collect::<Vec<_>>().join(", ")
-    ));
+    let error = error
+        .with_detail(format!(
+            "Failing row contains ({}).",
+            shown.collect::<Vec<_>>().join(", ")
+        ))
+        .quoting(table.identity.id, &table.identity.owner);
     Err(name
         .into_iter()
         .fold(error, |error, name| error.with_constraint(name)))

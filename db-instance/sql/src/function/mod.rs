@@ -16,7 +16,7 @@ use ashlar_engine::Transaction;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::dictionary::{Catalog, Dictionary};
+use crate::dictionary::{Catalog, Dictionary, Rights};
 use crate::error::{Result, error};
 use crate::settings::Settings;
 use crate::types::{Kind, TimeZone, Type, Value};
@@ -59,10 +59,31 @@ pub enum Needs {
 pub struct Caller {
     pub dictionary: Arc<Dictionary>,
     pub user: String,
+    /// As last read.
+    pub rights: Mutex<Arc<Rights>>,
     pub process_id: i32,
     pub random_state: AtomicU64,
     /// The last value that the session drew from each sequence.
     pub sequence_values: Mutex<FxHashMap<u32, i64>>,
+}
+
+impl Caller {
+    /// What the user may do now. It ends the session if the user has been dropped.
+    pub async fn rights(&self) -> Result<Arc<Rights>> {
+        let known = self.rights.lock().clone();
+        if known.version == self.dictionary.database.ddl_version() {
+            return Ok(known);
+        }
+        let rights = Box::pin(self.dictionary.rights(&self.user)).await?;
+        let rights = rights
+            .filter(|it| it.user_id == known.user_id)
+            .ok_or_else(|| {
+                error!(NOT_AUTHORIZED, "user \"{}\" has been dropped", self.user).fatal()
+            })?;
+        let rights = Arc::new(rights);
+        *self.rights.lock() = rights.clone();
+        Ok(rights)
+    }
 }
 
 /// What functions can see of a running statement.
@@ -115,6 +136,7 @@ impl Context {
     ) -> Result<()> {
         if needs >= Needs::Catalog {
             self.catalog = Box::pin(self.caller.dictionary.catalog(transaction)).await?;
+            self.catalog.restrict(&*self.caller.rights().await?);
         }
         if needs >= Needs::Sizes {
             let tables = self

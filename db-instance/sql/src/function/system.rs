@@ -125,7 +125,10 @@ pub static FUNCTIONS: &[Function] = &[
         Ok(relation(c)
             .map_or_else(
                 || c[0].int().to_string(),
-                |found| quote_name(&found.name).into_owned(),
+                |found| match found.owner == user(c) {
+                    true => quote_name(&found.name).into_owned(),
+                    false => format!("{}.{}", quote_name(&found.owner), quote_name(&found.name)),
+                },
             )
             .into())
     })

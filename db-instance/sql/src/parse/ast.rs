@@ -291,6 +291,7 @@ pub struct Modes {
 
 #[derive(Debug)]
 pub enum Ddl {
+    Account(Account),
     CreateTable(CreateTable),
     AlterTable {
         name: Name,
@@ -321,6 +322,78 @@ pub enum Ddl {
         tablespace: Option<String>,
         public: bool,
     },
+}
+
+#[derive(Debug)]
+pub enum Account {
+    Create {
+        name: String,
+        password: Password,
+        if_not_exists: bool,
+    },
+    /// No name means the current user.
+    Alter {
+        name: Option<String>,
+        password: Password,
+    },
+    Drop {
+        name: String,
+        cascade: bool,
+        if_exists: bool,
+    },
+    /// GRANT or REVOKE. No privileges means ALL, and no objects the database.
+    Privileges {
+        grants: bool,
+        privileges: Vec<Privilege>,
+        objects: Vec<Name>,
+        grantees: Vec<String>,
+    },
+}
+
+pub struct Password(pub String);
+
+impl std::fmt::Debug for Password {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Password")
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Privilege {
+    Select,
+    Insert,
+    Update,
+    Delete,
+    CreateSession,
+    Dba,
+}
+
+impl Privilege {
+    pub const ALL: [Self; 6] = [
+        Self::Select,
+        Self::Insert,
+        Self::Update,
+        Self::Delete,
+        Self::CreateSession,
+        Self::Dba,
+    ];
+
+    /// As it is written, and stored.
+    pub fn word(self) -> &'static str {
+        match self {
+            Self::Select => "select",
+            Self::Insert => "insert",
+            Self::Update => "update",
+            Self::Delete => "delete",
+            Self::CreateSession => "create session",
+            Self::Dba => "dba",
+        }
+    }
+
+    /// Whether it is on the database, and not on an object.
+    pub fn is_system(self) -> bool {
+        matches!(self, Self::CreateSession | Self::Dba)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -69,6 +69,9 @@ impl Parser<'_> {
     }
 
     fn ddl(&mut self) -> Result<Option<Ddl>> {
+        if let Some(account) = self.account()? {
+            return Ok(Some(Ddl::Account(account)));
+        }
         self.schema_ddl()?
             .map_or_else(|| self.storage_ddl(), |ddl| Ok(Some(ddl)))
     }

@@ -32,8 +32,8 @@ pub const UNSUPPORTED_CLAUSES: &[&str] = &[
 #[rustfmt::skip]
 pub const UNSUPPORTED_COMMANDS: &[&str] = &[
     "analyze table", "audit", "call", "close", "cluster", "comment", "commit prepared", "declare", "do", "execute",
-    "fetch", "flashback", "grant", "import", "listen", "load", "lock", "merge", "move", "notify",
-    "prepare transaction", "prepare", "purge", "reassign", "refresh", "reindex", "rename", "revoke",
+    "fetch", "flashback", "import", "listen", "load", "lock", "merge", "move", "notify",
+    "prepare transaction", "prepare", "purge", "reassign", "refresh", "reindex", "rename",
     "rollback prepared", "security label", "set constraints", "set role", "set session authorization", "unlisten",
 ];
 
@@ -47,7 +47,7 @@ pub const OBJECT_TYPES: &[&str] = &[
     "public rollback segment", "public synonym", "publication", "recursive view", "role", "rollback segment", "rule",
     "schema", "sequence", "server", "session", "snapshot", "statistics", "subscription", "synonym", "system", "table",
     "tablespace", "temp sequence", "temp table", "temp view", "temporary sequence", "temporary table",
-    "temporary view", "text search", "trigger", "type", "unlogged table", "user", "view",
+    "temporary view", "text search", "trigger", "type", "unlogged table", "view",
 ];
 
 pub fn is_reserved(word: &str) -> bool {

@@ -3,6 +3,7 @@
 //! The trees can hold only what the layers above implement, so a clause is either honoured or refused
 //! here by name. No tree is higher than [`MAX_DEPTH`], so code that recurses over one has a bounded stack.
 
+mod account;
 pub mod ast;
 mod command;
 mod data_type;

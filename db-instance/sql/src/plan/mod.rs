@@ -40,8 +40,9 @@ pub async fn compile(
 ) -> Result<Plan> {
     let database = &caller.dictionary.database;
     let (version, mut objects) = (database.ddl_version(), Objects::new());
+    let rights = caller.rights().await?;
     let statement = loop {
-        match bind::attempt(&caller.user, &objects, parameters, &bind)? {
+        match bind::attempt(&rights, &objects, parameters, &bind)? {
             Outcome::Bound(statement) => break statement,
             Outcome::Needs(name) => {
                 let object = caller

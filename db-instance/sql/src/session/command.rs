@@ -9,6 +9,7 @@ use super::{Client, Session, TransactionStatus};
 use crate::bind::tree::Output;
 use crate::bind::undefined_table;
 use crate::ddl::{self, Definer};
+use crate::dictionary::Rights;
 use crate::error::{Result, error};
 use crate::parse::ast::{Control, Ddl, Name, Statement};
 use crate::settings;
@@ -85,9 +86,12 @@ impl Session {
                 self.caller.sequence_values.lock().clear();
                 "DISCARD ALL"
             }
-            Statement::Checkpoint => Box::pin(self.caller.dictionary.database.checkpoint())
-                .await
-                .map(|()| "CHECKPOINT")?,
+            Statement::Checkpoint => {
+                self.rights().await?.require_dba("CHECKPOINT")?;
+                Box::pin(self.caller.dictionary.database.checkpoint())
+                    .await
+                    .map(|()| "CHECKPOINT")?
+            }
             Statement::Maintain(tag, tables) => {
                 Box::pin(self.maintain(tables)).await.map(|()| *tag)?
             }
@@ -99,18 +103,20 @@ impl Session {
         Ok(())
     }
 
+    async fn rights(&mut self) -> Result<Arc<Rights>> {
+        self.cancel
+            .guard(self.settings.statement_timeout, pin!(self.caller.rights()))
+            .await
+    }
+
     async fn ddl(&mut self, ddl: &Ddl, client: &mut dyn Client) -> Result<()> {
         self.check_writable()?;
         self.commit_before_ddl(client).await?;
+        let rights = self.rights().await?;
         let (context, mut notices) = (self.context(), Vec::new());
         let dictionary = &*context.caller.dictionary;
         let mut transaction = dictionary.database.begin(Isolation::ReadCommitted);
-        let mut definer = Definer {
-            context: &context,
-            dictionary,
-            transaction: &mut transaction,
-            notices: &mut notices,
-        };
+        let mut definer = Definer::new(&context, &rights, &mut transaction, &mut notices);
         let prepared = self
             .cancel
             .guard(self.settings.statement_timeout, pin!(definer.prepare(ddl)))
@@ -138,6 +144,10 @@ impl Session {
 
     /// It runs in the session's transaction, so that a wait for DDL that waits for this session is a known deadlock.
     pub(super) async fn validate(&mut self) -> Result<Vec<Vec<Value>>> {
+        self.caller
+            .rights()
+            .await?
+            .require_dba("VALIDATE DATABASE")?;
         let dictionary = self.caller.dictionary.clone();
         let transaction = self.work().transaction(&dictionary.database);
         let findings = ddl::validate(&dictionary, transaction).await?;

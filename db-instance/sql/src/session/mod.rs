@@ -24,7 +24,10 @@ use transaction::Work;
 use crate::error::{Notice, Result, SqlError, error};
 use crate::execute::copy::Loader;
 use crate::function::Caller;
-use crate::parse::{self, ast::Statement};
+use crate::parse::{
+    self,
+    ast::{Privilege, Statement},
+};
 use crate::settings::Settings;
 
 /// What ReadyForQuery reports.
@@ -207,7 +210,13 @@ impl Session {
         if result.is_err() {
             Box::pin(self.abort()).await;
         }
-        result
+        let may_read = |table, owner: &str| {
+            self.caller
+                .rights
+                .lock()
+                .allows_on(table, owner, Privilege::Select)
+        };
+        result.map_err(|error| error.censored(may_read))
     }
 
     /// What ReadyForQuery is to report.

@@ -81,11 +81,14 @@ impl Session {
     ) -> Result<Arc<Plan>> {
         let caller = self.caller.clone();
         let transaction = self.work().transaction(&caller.dictionary.database);
-        plan::compile(&caller, transaction, parameters, hidden, |binder| {
+        let held = transaction.lock_count();
+        let plan = plan::compile(&caller, transaction, parameters, hidden, |binder| {
             binder.statement(dml)
         })
-        .await
-        .map(Arc::new)
+        .await;
+        // Or else merely naming a table would keep its owner from changing it.
+        plan.map(Arc::new)
+            .inspect_err(|_| transaction.keep_locks(held))
     }
 
     /// A statement of a Query message. On [`Flow::Done`] the tag is set, and the caller sends it.

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI32, Ordering};
 use ashlar_engine::Database;
 
 use super::Session;
-use crate::dictionary::{Dictionary, ScramVerifier};
+use crate::dictionary::{Dictionary, Rights, ScramVerifier};
 use crate::error::{Result, SqlError, error};
 use crate::function::Caller;
 use crate::settings::Settings;
@@ -53,19 +53,37 @@ impl Server {
         })
     }
 
+    /// The database that it serves.
+    pub fn database(&self) -> &Database {
+        &self.dictionary.database
+    }
+
     /// What checks this user's password, if there is such a user.
     pub async fn scram_verifier(&self, user: &str) -> Result<Option<ScramVerifier>, SqlError> {
         Box::pin(self.dictionary.scram_verifier(user)).await
     }
 
     /// A session for a user who has been authenticated, with the pairs of the startup message.
-    pub fn session(
+    pub async fn session(
         &self,
         user: &str,
         parameters: &[(String, String)],
     ) -> Result<Session, SqlError> {
         let database = &self.dictionary.database;
-        let mut settings = Settings::new(user);
+        let rights = Box::pin(self.dictionary.rights(user))
+            .await?
+            .filter(Rights::may_connect)
+            .ok_or_else(|| {
+                error!(
+                    NOT_AUTHORIZED,
+                    "user \"{user}\" lacks the CREATE SESSION privilege (ORA-01045)"
+                )
+                .with_hint(format!(
+                    "An administrator can GRANT CREATE SESSION TO {user}."
+                ))
+                .fatal()
+            })?;
+        let mut settings = Settings::new(user, rights.is_dba);
         for (name, value) in parameters {
             match name.as_str() {
                 "database" if value != database.name() => Err(error!(
@@ -83,6 +101,7 @@ impl Server {
         let caller = Caller {
             dictionary: self.dictionary.clone(),
             user: user.to_owned(),
+            rights: Arc::new(rights).into(),
             process_id: self.sessions.fetch_add(1, Ordering::Relaxed),
             random_state: database.env().random().into(),
             sequence_values: Default::default(),

@@ -7,6 +7,8 @@
 pub mod binary;
 pub mod cast;
 pub mod datetime;
+#[cfg(test)]
+mod fuzz;
 pub mod interval;
 pub mod key;
 mod number;

@@ -13,6 +13,7 @@
 
 use bytes::{Buf, BufMut};
 
+use super::datetime;
 use super::{Decimal, Interval, Kind, Type, Value, text};
 use crate::error::{Result, SqlError};
 
@@ -92,10 +93,12 @@ fn decode(mut bytes: &[u8], ty: Type, value: &mut Value) -> Option<()> {
             .ok()?
             .into(),
         Kind::Float4 | Kind::Float8 => Value::Float(f64::from_le_bytes(bytes.try_into().ok()?)),
-        Kind::Date => Value::Date(read_integer(bytes)?.try_into().ok()?),
-        Kind::Timestamp | Kind::TimestampTz => {
-            Value::Timestamp(read_integer(bytes)?.try_into().ok()?)
+        Kind::Date => {
+            Value::Date(datetime::checked_date(read_integer(bytes)?.try_into().ok()?).ok()?)
         }
+        Kind::Timestamp | Kind::TimestampTz => Value::Timestamp(
+            datetime::checked_timestamp(read_integer(bytes)?.try_into().ok()?).ok()?,
+        ),
         Kind::Interval if bytes.len() != 16 => return None,
         Kind::Interval => Interval {
             months: bytes.get_i32_le(),

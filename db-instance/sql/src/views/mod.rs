@@ -1,5 +1,6 @@
 //! System views: rows computed from the dictionary and the engine when a statement first reads them.
 
+mod accounts;
 mod asm;
 mod oracle;
 mod postgres;
@@ -15,6 +16,9 @@ use crate::types::{Decimal, Kind, Value};
 
 type Rows = Vec<Vec<Value>>;
 
+/// The columns that say whose a row is.
+const OWNER_COLUMNS: [&str; 3] = ["owner", "grantee", "username"];
+
 /// Builds a row from anything that converts to values.
 macro_rules! row {
     ($($value:expr),* $(,)?) => { vec![$(crate::types::Value::from($value)),*] };
@@ -24,6 +28,8 @@ use row;
 /// What a view needs from the engine, beside the catalog.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Depth {
+    /// Not even the catalog.
+    Nothing,
     Catalog,
     Files,
     /// Files, and every segment's extents.
@@ -59,8 +65,16 @@ const fn view(
 #[derive(Clone, Copy, Debug)]
 pub struct View {
     definition: &'static Definition,
-    /// A USER_ view: the DBA_ view's rows for one owner, without the owner.
-    own: bool,
+    audience: Audience,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Audience {
+    Dba,
+    /// It shows what the user may see.
+    Anyone,
+    /// A USER_ view: the rows that name the user, without any first column for the owner.
+    Owner,
 }
 
 struct Facts<'a> {
@@ -93,16 +107,40 @@ impl View {
             Some("pg_catalog") => within(postgres::CATALOG, name),
             None if name.starts_with("pg_") => within(postgres::CATALOG, name),
             None | Some(SYS) => match name.split_once('_') {
-                Some(("all" | "user", rest)) => within(oracle::VIEWS, &format!("dba_{rest}")),
+                Some(("dba" | "all" | "user", rest)) => {
+                    let name = format!("dba_{rest}");
+                    within(oracle::VIEWS, &name).or_else(|| within(accounts::VIEWS, &name))
+                }
                 Some(("v$asm", _)) => within(asm::VIEWS, name),
                 _ => within(oracle::VIEWS, name),
             },
             _ => None,
         }?;
+        let has_owners = OWNER_COLUMNS
+            .iter()
+            .any(|column| definition.columns.starts_with(column));
+        let audience = match name.split_once('_') {
+            Some(("user", _)) if has_owners => Audience::Owner,
+            Some(("all" | "user", rest)) if has_owners || rest == "tablespaces" => Audience::Anyone,
+            _ if definition.name.starts_with("dba_") || name.starts_with("v$") => Audience::Dba,
+            _ => Audience::Anyone,
+        };
         Some(Self {
             definition,
-            own: name.starts_with("user_") && definition.columns.starts_with("owner, "),
+            audience,
         })
+    }
+
+    pub fn needs_dba(self) -> bool {
+        self.audience == Audience::Dba
+    }
+
+    pub fn needs_catalog(self) -> bool {
+        self.definition.depth != Depth::Nothing
+    }
+
+    fn hides_owner(self) -> bool {
+        self.audience == Audience::Owner && self.definition.columns.starts_with("owner, ")
     }
 
     pub fn name(self) -> &'static str {
@@ -110,15 +148,21 @@ impl View {
     }
 
     pub fn columns(self) -> Result<Vec<Column>> {
-        Ok(dictionary::columns(self.definition.columns)?.split_off(self.own.into()))
+        Ok(dictionary::columns(self.definition.columns)?.split_off(self.hides_owner().into()))
     }
 
     pub async fn rows(self, database: &Database, catalog: &Catalog, user: &str) -> Result<Rows> {
         let mut rows =
             (self.definition.rows)(&Facts::gather(database, catalog, self.definition.depth).await?);
-        if self.own {
-            let user = shown(user);
-            rows.retain_mut(|row| row.remove(0) == user);
+        if self.audience == Audience::Owner {
+            let (user, columns) = (shown(user), self.definition.columns.split(", "));
+            let naming = columns
+                .take_while(|column| OWNER_COLUMNS.contains(column))
+                .count();
+            rows.retain(|row| row[..naming].contains(&user));
+        }
+        if self.hides_owner() {
+            rows.iter_mut().for_each(|row| drop(row.remove(0)));
         }
         let columns = self.columns()?;
         for row in &mut rows {
@@ -209,6 +253,7 @@ impl<'a> Facts<'a> {
         let rollback = self
             .rollback_segments
             .iter()
+            .filter(|_| !self.catalog.is_restricted)
             .map(|info| facts(SYS, &info.name, "ROLLBACK", &info.tablespace, info.segment));
         tables.chain(indexes).chain(rollback).collect()
     }

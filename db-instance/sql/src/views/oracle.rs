@@ -25,7 +25,7 @@ const FILE_COLUMNS: &str = "file_name, file_id number, tablespace_name, bytes nu
     autoextensible, maxbytes number, increment_by number, free_bytes number";
 
 pub static VIEWS: &[Definition] = &[
-    view("dual", "dummy", |_| vec![row!["X"]]),
+    storage_view("dual", "dummy", Depth::Nothing, |_| vec![row!["X"]]),
     storage_view(
         "dba_tablespaces",
         "tablespace_name, block_size number, initial_extent number, next_extent number, status, contents, \
@@ -94,18 +94,14 @@ pub static VIEWS: &[Definition] = &[
         "owner, object_name, object_id number, object_type, created timestamp(0), status",
         objects,
     ),
-    view(
-        "dba_users",
-        "username, user_id number, created timestamp(0)",
-        |facts| {
-            facts
-                .catalog
-                .users
-                .iter()
-                .map(|user| row![shown(&user.name), user.id, created(user)])
-                .collect()
-        },
-    ),
+    storage_view("v$sysstat", "name, value number", Depth::Nothing, |facts| {
+        facts
+            .database
+            .statistics()
+            .iter()
+            .map(|it| row![it.name, it.value as i64])
+            .collect()
+    }),
     view(
         "v$instance",
         "instance_number number, version, status",
@@ -129,7 +125,7 @@ pub static VIEWS: &[Definition] = &[
     }),
 ];
 
-fn created(identity: &Identity) -> Value {
+pub(super) fn created(identity: &Identity) -> Value {
     Value::Timestamp(identity.created - identity.created.rem_euclid(SECOND))
 }
 

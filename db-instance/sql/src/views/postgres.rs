@@ -5,7 +5,7 @@
 
 use super::{Definition, Depth, Facts, Rows, row, view};
 use crate::dictionary::{Column, Index, KeyConstraint, SYS, Table};
-use crate::parse::ast::ObjectKind;
+use crate::parse::ast::{ObjectKind, Privilege};
 use crate::types::{KINDS, Kind, Type, Value};
 
 const HEAP: u32 = 2;
@@ -261,23 +261,27 @@ fn administrator(facts: &Facts<'_>) -> Option<u32> {
 }
 
 fn roles(facts: &Facts<'_>) -> Rows {
-    let powers = row![
-        true,
-        true,
-        false,
-        false,
-        true,
-        false,
-        false,
-        -1,
-        Value::Null
-    ];
-    facts
-        .catalog
-        .users
-        .iter()
-        .map(|user| [row![user.id, user.name.as_str()], powers.clone()].concat())
-        .collect()
+    let rows = facts.catalog.users.iter().map(|user| {
+        let has = |privilege| facts.catalog.has_system_privilege(&user.name, privilege);
+        let (is_dba, may_connect) = (
+            has(Privilege::Dba),
+            has(Privilege::Dba) || has(Privilege::CreateSession),
+        );
+        row![
+            user.id,
+            user.name.as_str(),
+            is_dba,
+            true,
+            is_dba,
+            false,
+            may_connect,
+            false,
+            false,
+            -1,
+            Value::Null
+        ]
+    });
+    rows.collect()
 }
 
 fn database(facts: &Facts<'_>) -> Rows {
