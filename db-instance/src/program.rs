@@ -156,7 +156,10 @@ impl Monitored for Observer {
             .flat_map(|database| database.statistics())
         {
             metrics.add(
-                &format!("{}_total", statistic.name.replace(' ', "_")),
+                &format!(
+                    "{}_total",
+                    statistic.name.replace(' ', "_").replace(['(', ')'], "")
+                ),
                 statistic.meaning,
                 &[],
                 statistic.value as f64,

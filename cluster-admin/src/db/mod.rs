@@ -1,6 +1,7 @@
 //! `db`: commands for whole databases.
 
 mod check;
+mod dump;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -31,6 +32,18 @@ pub enum Command {
     #[command(after_help = "Example:
   cluster-admin db check --instance db2")]
     Check {
+        /// An instance's name or number [default: the first that answers]
+        #[arg(short, long)]
+        instance: Option<String>,
+    },
+    /// Explain a block of a data file: its header, ITL, rows or entries, without their values
+    #[command(after_help = "Example:
+  cluster-admin db dump-block 5 18")]
+    DumpBlock {
+        /// The file's number, as FILE_ID in DBA_EXTENTS
+        file: u16,
+        /// The block's number in the file, as BLOCK_ID in DBA_EXTENTS
+        block: u32,
         /// An instance's name or number [default: the first that answers]
         #[arg(short, long)]
         instance: Option<String>,
@@ -114,6 +127,11 @@ pub async fn run(config: &Config, command: Command, as_json: bool) -> Result<()>
             output::list(&Vec::from_iter(databases.into_values()), as_json)
         }
         Command::Check { instance } => check::run(config, instance.as_deref(), as_json).await,
+        Command::DumpBlock {
+            file,
+            block,
+            instance,
+        } => dump::run(config, instance.as_deref(), file, block, as_json).await,
         Command::Drop { name, yes } => {
             drop(&config.admin()?, &name.to_ascii_lowercase(), yes).await
         }

@@ -7,14 +7,15 @@
 use crate::access::btree::LeafWalk;
 use crate::block::Kind;
 use crate::block::row::Entries;
-use crate::cache::Cache;
+
 use crate::database::Database;
 use crate::error::{Malformed, Result, require};
 use crate::ids::Segment;
 use crate::snapshot::Snapshot;
 use crate::space::free_space::MAP_SPAN;
-use crate::space::segment::{Header, Purpose};
+use crate::space::segment::Purpose;
 use crate::space::{SegmentKind, Verdict};
+use crate::txn::Transactions;
 
 /// How many blocks are asked for at a time.
 const READ_BLOCKS: u32 = 64;
@@ -51,7 +52,7 @@ impl Database {
 
     async fn check_blocks(&self, segment: Segment, purpose: Purpose) -> Result<Verdict> {
         let mut verdict = Verdict::default();
-        let reading = read_blocks(&self.txns().cache, segment, purpose, &mut verdict.blocks);
+        let reading = read_blocks(self.txns(), segment, purpose, &mut verdict.blocks);
         let outcome = self.life().guard(reading).await;
         verdict.note(outcome)?;
         Ok(verdict)
@@ -59,39 +60,37 @@ impl Database {
 }
 
 async fn read_blocks(
-    cache: &Cache,
+    txns: &Transactions,
     segment: Segment,
     purpose: Purpose,
     size: &mut u64,
 ) -> Result<()> {
-    let block = cache.read(segment.header()).await?;
-    let header = Header::of(&block, segment)?;
-    *size = header
-        .extents
-        .iter()
-        .map(|extent| u64::from(extent.blocks.get()))
-        .sum();
-    let high_water = header.fields.high_water.get();
-    let sound = header.fields.purpose == purpose as u8
-        && header.extents[0].first == segment.header()
-        && (2..=*size).contains(&high_water.into());
+    let (map, cache) = (txns.space.extent_map(segment).await?, &txns.cache);
+    *size = map.fields.blocks.get().into();
+    let listed = map.extents.iter().take(map.fields.extents.get() as usize);
+    let sound = map.fields.purpose == purpose as u8
+        && map.extents[0].first == segment.header()
+        && listed
+            .map(|extent| u64::from(extent.blocks.get()))
+            .sum::<u64>()
+            == *size
+        && (2..=*size).contains(&map.fields.high_water.get().into());
     require(sound, "it is not a possible header for this segment")
         .map_err(|malformed| malformed.at(segment.header()))?;
     let mut ordinal = 0;
-    while ordinal < high_water
-        && let Some((first, following)) = header.locate(ordinal)
-    {
-        let count = (following + 1).min(high_water - ordinal).min(READ_BLOCKS);
-        cache.prefetch(first, count);
+    for (first, count) in map.used() {
         for step in 0..count {
+            if step % READ_BLOCKS == 0 {
+                cache.prefetch(first.plus(step), READ_BLOCKS.min(count - step));
+            }
             let block = cache.read(first.plus(step)).await?;
             if block.segment() != segment.id() {
                 return Err(Malformed::Shape("it belongs to another segment").at(block.address()));
             }
             block.of_kind(kind_at(purpose, ordinal + step))?;
+            tokio::task::coop::consume_budget().await;
         }
         ordinal += count;
-        tokio::task::coop::consume_budget().await;
     }
     Ok(())
 }
@@ -101,6 +100,7 @@ fn kind_at(purpose: Purpose, ordinal: u32) -> Kind {
         (_, 0) => Kind::SegmentHeader,
         (Purpose::Table, _) if ordinal % MAP_SPAN == 1 => Kind::SpaceMap,
         (Purpose::Table, _) => Kind::Heap,
+        (Purpose::Temporary, _) => Kind::SpaceMap,
         (Purpose::Index, _) => Kind::Index,
         (Purpose::Rollback, _) => Kind::TransactionTable,
     }

@@ -1,7 +1,7 @@
 //! The control file: what the database consists of.
 //!
 //! ```text
-//! | 0 header | 1..=62 checkpoints | 64.. tablespaces | 80.. data files | 144..176 rollback segments |
+//! | 0 header | 1..=62 checkpoints | 64.. tablespaces | 80.. data files | 144.. rollback segments | 176..256 quotas |
 //! ```
 //!
 //! Apart from the checkpoints, its blocks go through the global cache and the redo like any others.
@@ -18,7 +18,7 @@ use crate::ids::{BlockAddress, Scn, Segment};
 use crate::redo::double_write::{Image, write_runs};
 
 const BLOCK_SIZE: usize = 8192;
-const BLOCKS: u32 = 176;
+const BLOCKS: u32 = 256;
 const HEADER: BlockAddress = BlockAddress::new(0, 0);
 const RECORD_LEN: usize = 128;
 const PER_BLOCK: usize = body_len(BLOCK_SIZE) / RECORD_LEN;
@@ -89,6 +89,7 @@ pub(crate) struct TablespaceRecord {
     /// Zero for AUTOALLOCATE.
     pub(crate) uniform_bytes: U64,
     pub(crate) name: Name,
+    pub(crate) read_only: u8,
 }
 
 impl Record for TablespaceRecord {
@@ -125,8 +126,25 @@ pub(crate) struct RollbackRecord {
 }
 
 impl Record for RollbackRecord {
-    const BLOCKS: std::ops::Range<u32> = 144..BLOCKS;
+    const BLOCKS: std::ops::Range<u32> = 144..176;
     const PLURAL: &str = "rollback segments";
+}
+
+/// What one owner has of one tablespace.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub(crate) struct QuotaRecord {
+    pub(crate) state: u8,
+    pub(crate) owner: U32,
+    pub(crate) tablespace: U32,
+    pub(crate) bytes: U64,
+    /// The greatest number for none.
+    pub(crate) limit: U64,
+}
+
+impl Record for QuotaRecord {
+    const BLOCKS: std::ops::Range<u32> = 176..BLOCKS;
+    const PLURAL: &str = "pairs of a user and a tablespace that they use";
 }
 
 /// Makes the control file of a new database.
@@ -247,14 +265,17 @@ pub(crate) fn all<T: Record>(blocks: Blocks<'_>) -> Attempt<Vec<(usize, T)>> {
     Ok(records)
 }
 
-/// Puts a record in the first vacant place, and gives its index.
-pub(crate) fn add<T: Record>(change: &mut Change<'_>, record: &T) -> Attempt<usize> {
-    let used = all::<T>(**change)?;
-    let index = used
-        .iter()
+/// The first index that [`all`] did not give.
+pub(crate) fn vacant<T>(used: &[(usize, T)]) -> usize {
+    used.iter()
         .enumerate()
         .take_while(|(place, (index, _))| place == index)
-        .count();
+        .count()
+}
+
+/// Puts a record in the first vacant place, and gives its index.
+pub(crate) fn add<T: Record>(change: &mut Change<'_>, record: &T) -> Attempt<usize> {
+    let index = vacant(&all::<T>(**change)?);
     put(change, index, record)?;
     Ok(index)
 }

@@ -16,10 +16,10 @@ use crate::error::{Error, Result};
 use crate::ids::Segment;
 use crate::life::Life;
 use crate::options::Options;
-use crate::space::{DataFileInfo, DataFileSpec, ExtentInfo, TablespaceInfo, TablespaceSpec};
-use crate::startup::{BUILT_IN, Startup, await_reachable};
+
+use crate::startup::{Startup, await_reachable};
 use crate::statistics::Statistic;
-use crate::txn::{RollbackSegmentInfo, Transactions, Writer};
+use crate::txn::{Transactions, Writer};
 
 /// How long a stopping instance writes its blocks. Recovery does whatever is left.
 const CLOSING_CHECKPOINT: Duration = Duration::from_secs(8);
@@ -191,66 +191,11 @@ impl Database {
             .await
     }
 
-    pub async fn create_tablespace(&self, spec: TablespaceSpec) -> Result<()> {
-        self.to_completion(async move |txns| txns.space.create_tablespace(&spec).await)
-            .await
-    }
-
-    pub async fn add_data_file(&self, tablespace: &str, file: DataFileSpec) -> Result<()> {
-        let tablespace = tablespace.to_owned();
-        self.to_completion(async move |txns| txns.space.add_data_file(&tablespace, &file).await)
-            .await
-    }
-
-    /// The caller has dropped the tablespace's tables and indexes, and keeps other DDL out.
-    pub async fn drop_tablespace(&self, name: &str) -> Result<()> {
-        if BUILT_IN.iter().any(|(built_in, ..)| *built_in == name) {
-            return Err(Error::Invalid(format!(
-                "tablespace \"{name}\" is part of every database, and cannot be dropped"
-            )));
-        }
-        let name = name.to_owned();
-        self.to_completion(async move |txns| txns.space.drop_tablespace(&name).await)
-            .await
-    }
-
-    /// An instance acquires it when it next starts: by name, or if it is public, as needed.
-    pub async fn create_rollback_segment(
-        &self,
-        name: &str,
-        tablespace: &str,
-        public: bool,
-    ) -> Result<()> {
-        self.life()
-            .guard(
-                self.0
-                    .txns
-                    .create_rollback_segment(Some(name), tablespace, public),
-            )
-            .await
-    }
-
-    pub async fn tablespaces(&self) -> Result<Vec<TablespaceInfo>> {
-        self.life().guard(self.0.txns.space.tablespaces()).await
-    }
-
-    pub async fn data_files(&self) -> Result<Vec<DataFileInfo>> {
-        self.life().guard(self.0.txns.space.data_files()).await
-    }
-
-    pub async fn rollback_segments(&self) -> Result<Vec<RollbackSegmentInfo>> {
-        self.life().guard(self.0.txns.rollback_segments()).await
-    }
-
-    pub async fn extents(&self, segment: Segment) -> Result<Vec<ExtentInfo>> {
-        self.life().guard(self.0.txns.space.extents(segment)).await
-    }
-
     pub(crate) fn life(&self) -> &Life {
         &self.0.run.life
     }
 
-    pub(crate) fn txns(&self) -> &Transactions {
+    pub(crate) fn txns(&self) -> &Arc<Transactions> {
         &self.0.txns
     }
 
@@ -280,25 +225,6 @@ impl Database {
             }
             sleep(LEASE_POLL).await;
         }
-    }
-
-    /// Runs work on files that must not be left half done by a caller who gives up.
-    async fn to_completion<Work>(&self, work: impl FnOnce(Arc<Transactions>) -> Work) -> Result<()>
-    where
-        Work: Future<Output = Result<()>> + Send + 'static,
-    {
-        let (work, (done, outcome)) = (work(self.0.txns.clone()), tokio::sync::oneshot::channel());
-        self.life().spawn(async move {
-            done.send(work.await).ok();
-            Ok(())
-        });
-        self.life()
-            .guard(async {
-                outcome.await.unwrap_or_else(|_| {
-                    Err(Error::Stopped("it stopped during the change".to_owned()))
-                })
-            })
-            .await
     }
 }
 

@@ -24,6 +24,21 @@ pub enum Error {
         tablespace: String,
         kind: &'static str,
     },
+    #[error("unable to extend {kind} in tablespace {tablespace}: raise its owner's quota")]
+    OverQuota {
+        tablespace: String,
+        kind: &'static str,
+    },
+    #[error(
+        "unable to extend {kind} in tablespace {tablespace} past {extents} extents: raise its MAXEXTENTS"
+    )]
+    MaxExtents {
+        tablespace: String,
+        kind: &'static str,
+        extents: u32,
+    },
+    #[error("tablespace {0} is read-only")]
+    ReadOnly(String),
     #[error("{0}")]
     GroupFull(String),
     #[error("an index key of {length} bytes is over the limit of {limit}")]
@@ -46,6 +61,20 @@ pub enum Error {
     Stopped(String),
     #[error("the instance stopped during the commit, which may or may not have taken effect")]
     CommitUnknown,
+}
+
+impl Error {
+    /// Whether a segment could not grow, so that the room which it has is worth a closer look.
+    pub(crate) fn is_lack_of_space(&self) -> bool {
+        matches!(
+            self,
+            Error::TablespaceFull { .. }
+                | Error::GroupFull(_)
+                | Error::OverQuota { .. }
+                | Error::MaxExtents { .. }
+                | Error::Limit(_)
+        )
+    }
 }
 
 impl From<asm::Error> for Error {

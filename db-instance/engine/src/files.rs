@@ -121,6 +121,15 @@ impl Files {
         Ok(data.map(|info| (info.tag, info)).collect())
     }
 
+    /// For all copies together.
+    pub(crate) async fn free_bytes_by_group(&self) -> Result<BTreeMap<String, u64>> {
+        let groups = self.session.admin().status().await?.groups;
+        Ok(groups
+            .into_iter()
+            .map(|group| (group.name, group.free_bytes))
+            .collect())
+    }
+
     /// A file that nobody can find until it is completed.
     pub(crate) async fn create(&self, new: NewFile<'_>) -> Result<File> {
         let (file_type, tag) = new.role.identity();

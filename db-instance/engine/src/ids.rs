@@ -73,6 +73,8 @@ impl fmt::Display for BlockAddress {
     }
 }
 
+const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+
 /// Where a row's head lies. It stays the same for as long as the row lives.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RowId(u64);
@@ -99,10 +101,20 @@ impl RowId {
         RowId(u64::from_be_bytes(bytes))
     }
 
+    /// The id whose [`RowId::extended`] form in `segment` is `text`.
+    pub(crate) fn from_extended(text: &str, segment: Segment) -> Option<RowId> {
+        let field = |range: std::ops::Range<usize>| {
+            let digits = text.as_bytes().get(range)?;
+            digits.iter().try_fold(0, |value, digit| {
+                Some(value << 6 | DIGITS.iter().position(|it| it == digit)? as u64)
+            })
+        };
+        let block = BlockAddress::new(field(6..9)? as u16, field(9..15)? as u32);
+        Some(RowId::new(block, field(15..18)? as u16)).filter(|id| id.extended(segment) == text)
+    }
+
     /// The extended ROWID: segment, file, block and row in 6, 3, 6 and 3 base-64 digits.
     pub fn extended(self, segment: Segment) -> String {
-        const DIGITS: &[u8; 64] =
-            b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
         let block = self.block();
         [
             (segment.id(), 6),
@@ -114,6 +126,12 @@ impl RowId {
         .flat_map(|(value, width)| (0..width).rev().map(move |place| value >> (6 * place) & 63))
         .map(|digit| char::from(DIGITS[digit as usize]))
         .collect()
+    }
+}
+
+impl fmt::Display for RowId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "row {} in {}", self.slot(), self.block())
     }
 }
 
@@ -224,6 +242,12 @@ impl Xid {
     }
 }
 
+impl fmt::Display for Xid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}.{}.{}", self.segment(), self.slot(), self.wrap())
+    }
+}
+
 /// Where an undo record starts. `sequence` tells this use of the block from earlier and later ones.
 #[derive(
     Clone,
@@ -262,6 +286,19 @@ mod tests {
         let segment = Segment::new(65, BlockAddress::new(4, 16), Scn(9));
         let id = RowId::new(BlockAddress::new(4, 4096 + 27), 63);
         assert_eq!(id.extended(segment), "AAAABBAAEAAABAbAA/");
+        assert_eq!(
+            RowId::from_extended("AAAABBAAEAAABAbAA/", segment),
+            Some(id)
+        );
+        for other in [
+            "",
+            "AAAABCAAEAAABAbAA/",
+            "AAAABB/AEAAABAbAA/",
+            "AAAABBAAEAAABAbAA/A",
+            "AAAABBAAEAAABAbAé",
+        ] {
+            assert_eq!(RowId::from_extended(other, segment), None, "{other}");
+        }
     }
 
     #[test]

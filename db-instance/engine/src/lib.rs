@@ -13,7 +13,8 @@
 //! | `txn` | undo, commit, visibility, table locks and deadlocks |
 //! | `access` | heaps, B-trees, consistent reads and rollback |
 //! | `service`, `recovery` | answering other instances, and recovering for them |
-//! | `check` | the online audit |
+//! | `temporary` | space for what a statement cannot keep in memory |
+//! | `check`, `inspect`, `manage` | the online audit, block dumps, and the calls that manage space |
 //!
 //! Names such as D1 and S7 are the invariants listed in `docs/architecture.md`.
 
@@ -29,7 +30,9 @@ mod database;
 mod error;
 mod files;
 mod ids;
+mod inspect;
 mod life;
+mod manage;
 mod options;
 mod recovery;
 mod redo;
@@ -38,6 +41,7 @@ mod snapshot;
 mod space;
 mod startup;
 mod statistics;
+mod temporary;
 mod transaction;
 mod txn;
 
@@ -46,13 +50,16 @@ pub use check::IndexCheck;
 pub use database::Database;
 pub use error::Error;
 pub use ids::{RowId, Scn, Segment};
+pub use inspect::CachedBlock;
 pub use options::Options;
 pub use snapshot::{IndexScan, Scan, Snapshot};
 pub use space::{
-    Allocation, Autoextend, Contents, DataFileInfo, DataFileSpec, ExtentInfo, SegmentKind,
-    SegmentSpec, TablespaceInfo, TablespaceSpec, Verdict,
+    Allocation, Autoextend, Contents, DataFileChange, DataFileInfo, DataFileSpec, ExtentInfo,
+    QuotaInfo, SegmentInfo, SegmentKind, SegmentSettings, SegmentSpec, TablespaceChange,
+    TablespaceInfo, TablespaceSpec, Verdict,
 };
 pub use statistics::Statistic;
+pub use temporary::{Piece, TemporarySpace};
 pub use transaction::{Isolation, Savepoint, Transaction};
 pub use txn::{LockMode, RollbackSegmentInfo};
 

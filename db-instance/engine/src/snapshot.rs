@@ -48,6 +48,23 @@ impl Snapshot {
             .await
     }
 
+    /// Like [`Snapshot::fetch`], for an extended ROWID that may be anything. Gives the id of the row.
+    pub async fn fetch_extended(
+        &self,
+        table: Segment,
+        rowid: &str,
+        row: &mut Row,
+    ) -> Result<Option<RowId>> {
+        let Some(id) = RowId::from_extended(rowid, table) else {
+            return Ok(None);
+        };
+        let within = self
+            .life()
+            .guard(read::is_within(self.reader(), table, id))
+            .await?;
+        Ok((within && self.fetch(table, id, row).await?).then_some(id))
+    }
+
     pub fn scan(&self, table: Segment) -> Scan {
         Scan {
             snapshot: self.clone(),
@@ -76,6 +93,11 @@ pub struct Scan {
 }
 
 impl Scan {
+    /// How many of the rows so far were chained or migrated.
+    pub fn chained_rows(&self) -> u64 {
+        self.scan.chained
+    }
+
     /// Refills `rows`. At the end it leaves them empty and gives false.
     pub async fn next(&mut self, rows: &mut Rows) -> Result<bool> {
         self.snapshot

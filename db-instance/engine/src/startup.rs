@@ -293,7 +293,10 @@ async fn fill_new_database(txns: &Arc<Transactions>, party: Party) -> Result<Seg
             name: name.to_owned(),
             contents,
             block_size: None,
-            allocation: Allocation::Auto,
+            allocation: match contents {
+                Contents::Temporary => Allocation::Uniform { bytes: 1 << 20 },
+                _ => Allocation::Auto,
+            },
             files: vec![file],
         };
         match txns.space.create_tablespace(&spec).await {
@@ -301,11 +304,7 @@ async fn fill_new_database(txns: &Arc<Transactions>, party: Party) -> Result<Seg
             Err(error) => return Err(error),
         }
     }
-    let new = NewSegment {
-        purpose: Purpose::Table,
-        tablespace: SYSTEM,
-        pct_free: 10,
-    };
+    let new = NewSegment::plain(Purpose::Table, SYSTEM);
     let root = txns
         .cache
         .change_durably(|change| {

@@ -11,10 +11,14 @@ pub(crate) enum Count {
     Writes,
     BlocksReceived,
     Recoveries,
+
+    DiskSorts,
+    TemporaryReads,
+    TemporaryWrites,
 }
 
 /// In the order of [`Count`].
-const DESCRIPTIONS: [(&str, &str); 6] = [
+const DESCRIPTIONS: [(&str, &str); 9] = [
     (
         "user commits",
         "Transactions that changed something and committed.",
@@ -32,6 +36,18 @@ const DESCRIPTIONS: [(&str, &str); 6] = [
     (
         "instance recoveries",
         "Redo threads that this instance has recovered.",
+    ),
+    (
+        "sorts (disk)",
+        "Sorts that wrote to a temporary tablespace.",
+    ),
+    (
+        "physical reads direct temporary tablespace",
+        "Blocks of temporary data read.",
+    ),
+    (
+        "physical writes direct temporary tablespace",
+        "Blocks of temporary data written.",
     ),
 ];
 

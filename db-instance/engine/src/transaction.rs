@@ -9,11 +9,12 @@ use crate::access::insert::Inserter;
 use crate::access::{btree, rollback};
 use crate::block::row::{Entries, RowRef, Rows};
 use crate::clock::Reading;
+use crate::control;
 use crate::database::Database;
 use crate::error::{Error, Result};
 use crate::ids::{RowId, Scn, Segment};
 use crate::snapshot::Snapshot;
-use crate::space::segment::{NewSegment, Purpose};
+use crate::space::segment::{Header, NewSegment, Purpose};
 use crate::space::{SegmentKind, SegmentSpec};
 use crate::statistics::Count;
 use crate::txn::undo::Undo;
@@ -228,50 +229,50 @@ impl Transaction {
 
     /// Makes an empty segment, which a rollback frees.
     pub async fn create_segment(&mut self, spec: SegmentSpec) -> Result<Segment> {
-        if spec.pct_free > 99 {
-            return Err(Error::Invalid(format!(
-                "PCTFREE is from 0 to 99, not {}",
-                spec.pct_free
-            )));
-        }
-        let purpose = if spec.kind == SegmentKind::Table {
-            Purpose::Table
-        } else {
-            Purpose::Index
+        let purpose = match spec.kind {
+            SegmentKind::Table => Purpose::Table,
+            SegmentKind::Index => Purpose::Index,
         };
-        let (new, writer) = (
-            NewSegment {
-                purpose,
-                tablespace: &spec.tablespace,
-                pct_free: spec.pct_free,
-            },
-            &mut self.writer,
-        );
+        let new = NewSegment {
+            purpose,
+            tablespace: &spec.tablespace,
+            settings: spec.settings,
+            owner: spec.owner,
+        };
+
         self.database
             .life()
-            .guard(async {
-                loop {
-                    let created = writer.change(|change, undo| {
-                        let Some(segment) = new.create(change, undo.xid)? else {
-                            return Ok(None);
-                        };
-                        undo.append(change, Undo::CreatedSegment(segment))?;
-                        Ok(Some(segment))
-                    });
-                    match created.await? {
-                        Some(segment) => return Ok(segment),
-                        None => writer.txns.space.make_room_for(new).await?,
-                    }
-                }
-            })
+            .guard(Box::pin(self.writer.create_segment(new)))
             .await
     }
 
     /// Frees a segment once the transaction has committed.
     pub async fn drop_segment(&mut self, segment: Segment) -> Result<()> {
+        self.after_commit(Undo::DroppedSegment(segment)).await
+    }
+
+    /// Empties a segment once the transaction has committed, and gives what to call it from then on.
+    /// That takes no space. Unless it is to `reuse` its extents, it goes back to its initial size.
+    pub async fn truncate_segment(&mut self, segment: Segment, reuse: bool) -> Result<Segment> {
+        let naming = self.writer.txns.cache.change(|change| {
+            // Its extents cannot be kept if they cannot be known.
+            Header::of_any(change.read(segment.header())?)?;
+            Ok(Segment::new(
+                control::next_object_id(change)?,
+                segment.header(),
+                change.scn(),
+            ))
+        });
+        let empty = self.database.life().guard(naming).await?;
+        self.after_commit(Undo::TruncatedSegment { empty, reuse })
+            .await
+            .map(|()| empty)
+    }
+
+    async fn after_commit(&mut self, record: Undo<'_>) -> Result<()> {
         let noted = self
             .writer
-            .change(|change, undo| undo.append(change, Undo::DroppedSegment(segment)));
+            .change(|change, undo| undo.append(change, record));
         self.database.life().guard(noted).await?;
         self.writer
             .started
@@ -370,16 +371,11 @@ impl Transaction {
     }
 
     /// Fills an index that this transaction created, under an exclusive lock. Each batch is sorted
-    /// by key and id, and ascending batches are fastest. With `unique`, gives a duplicated key.
-    pub async fn index_load(
-        &mut self,
-        index: Segment,
-        entries: &Entries,
-        unique: bool,
-    ) -> Result<Option<Vec<u8>>> {
+    /// by key and id, and ascending batches are fastest.
+    pub async fn index_load(&mut self, index: Segment, entries: &Entries) -> Result<()> {
         self.database
             .life()
-            .guard(btree::load(&self.writer.txns, index, entries, unique))
+            .guard(btree::load(&self.writer.txns, index, entries))
             .await
     }
 }

@@ -266,10 +266,24 @@ impl SqlError {
                 let (named, number) = match kind {
                     "table" => (named.as_str(), "01653"),
                     "index" => (named.as_str(), "01654"),
+                    "temp segment" => ("", "01652"),
                     _ => ("", "01650"),
                 };
                 error!(DISK_FULL, "unable to extend {kind}{named} in tablespace \"{tablespace}\" (ORA-{number})")
                     .with_hint(format!("Add space with ALTER TABLESPACE {tablespace} ADD DATAFILE SIZE 100M."))
+            }
+            EngineError::OverQuota { tablespace, kind } => {
+                error!(DISK_FULL, "unable to extend {kind}{named}: the quota for tablespace \"{tablespace}\" is used up (ORA-01536)")
+                    .with_hint(format!("An administrator can raise it with ALTER USER ... QUOTA 100M ON {tablespace}."))
+            }
+            EngineError::MaxExtents { tablespace, kind, extents } => {
+                let number = if kind == "table" { "01631" } else { "01632" };
+                error!(DISK_FULL, "unable to extend {kind}{named} in tablespace \"{tablespace}\" past {extents} extents (ORA-{number})")
+                    .with_hint("Raise its limit with STORAGE (MAXEXTENTS n).")
+            }
+            EngineError::ReadOnly(tablespace) => {
+                error!(READ_ONLY, "tablespace \"{tablespace}\" is read-only (ORA-00372)")
+                    .with_hint(format!("An administrator can run ALTER TABLESPACE {tablespace} READ WRITE."))
             }
             EngineError::GroupFull(_) => error!(DISK_FULL, "{error} (ORA-15041)"),
             EngineError::KeyTooLong { length, limit } => {

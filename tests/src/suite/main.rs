@@ -3,6 +3,7 @@
 mod big_table;
 mod block_devices;
 mod catalog;
+mod churn;
 mod clients;
 mod containers;
 mod monitoring;
@@ -43,6 +44,8 @@ enum Suite {
     Install,
     /// Loads, scans and updates a table far larger than the cache, and checks peak memory
     BigTable(big_table::Arguments),
+    /// Inserts, updates and deletes at a constant row count, and checks that no segment keeps growing
+    Churn(churn::Arguments),
     /// pgbench against Ashlar and against PostgreSQL with a synchronous standby, in turns
     Throughput(throughput::Arguments),
     /// The transcripts in tests/transcripts/common against a real PostgreSQL
@@ -71,6 +74,7 @@ fn main() -> Result<()> {
         Suite::Clients(arguments) => clients::run(&admin, &arguments),
         Suite::Install => clients::install(),
         Suite::BigTable(arguments) => big_table::run(&admin, &arguments),
+        Suite::Churn(arguments) => churn::run(&admin, &arguments),
         Suite::Throughput(arguments) => throughput::run(&admin, &arguments),
         Suite::Transcripts(arguments) => transcripts::run(&arguments),
         Suite::Simulate(arguments) => simulate::run(&arguments),

@@ -1,4 +1,4 @@
-//! DDL and checkpoints beside the other workloads: tables are made, indexed, truncated and dropped,
+//! DDL and checkpoints beside the other workloads: tables are made, indexed, reorganized, truncated and dropped,
 //! some in tablespaces of their own. Each statement happens whole or not at all.
 
 use std::cell::RefCell;
@@ -86,6 +86,32 @@ impl Definitions {
     }
 }
 
+/// Statements that change how a table is stored, and none of its numbers.
+fn reorganization(table: usize, has_tablespace: bool, random: &Random) -> String {
+    let (name, space) = (format!("table{table}"), format!("space{table}"));
+    let index = format!("alter index if exists wide{table}");
+    // Building this index spills, and each update empties all its leaves, to be used again.
+    let shift = || {
+        format!(
+            "update {name} set filler = rpad('{}', 400, 'x')",
+            random.below(1000)
+        )
+    };
+    match random.below(if has_tablespace { 8 } else { 6 }) {
+        0 => format!("alter table {name} move pctfree {}", random.below(50)),
+        1 => format!("alter table {name} allocate extent (size 200K); alter table {name} deallocate unused keep 64K"),
+        2 => format!("{index} rebuild pctfree 60; {index} pctfree 0; {index} coalesce"),
+        3 => format!("analyze table {name} compute statistics; alter user current_user quota 1G on users"),
+        4 | 5 => format!(
+            "set work_mem = '64kB'; create index if not exists wide{table} on {name} (filler, n); reset work_mem;
+             begin; {}; commit; begin; {}; rollback; {}",
+            shift(), shift(), shift()
+        ),
+        6 => format!("alter tablespace {space} read only; alter tablespace {space} read write"),
+        _ => format!("alter tablespace {space} rename to renamed{table}; alter tablespace renamed{table} rename to {space}"),
+    }
+}
+
 #[async_trait(?Send)]
 impl Workload for Definitions {
     async fn step(&self, client: &Client, random: &Random) -> Result<()> {
@@ -102,14 +128,24 @@ impl Workload for Definitions {
             .borrow_mut()
             .swap_remove(random.index(TABLES_AT_HAND));
         self.verify(client, table).await?;
-        match random.below(4) {
+        match random.below(7) {
             0 => {
-                self.change(client, table, format!("truncate table{table}"), Some(0))
+                let sql = format!(
+                    "truncate table{table} {} storage",
+                    random.pick(&["drop", "reuse"])
+                );
+                self.change(client, table, sql, Some(0)).await?
+            }
+            4.. => {
+                client
+                    .batch_execute(&reorganization(table, has_tablespace, random))
                     .await?
             }
             1 => {
                 client
-                    .batch_execute(&format!("create unique index on table{table} (n)"))
+                    .batch_execute(&format!(
+                        "create unique index if not exists index{table} on table{table} (n)"
+                    ))
                     .await?
             }
             _ => {

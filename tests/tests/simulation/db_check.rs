@@ -21,7 +21,7 @@ use tokio_postgres::{
 use crate::protocol::sqlstate;
 
 /// Each unsound object as `kind name: problem`.
-async fn problems(client: &Client) -> Result<Vec<String>> {
+pub async fn problems(client: &Client) -> Result<Vec<String>> {
     let mut report = rows(client, "validate database").await?;
     report.retain(|row| row[3] != "NULL");
     Ok(report
@@ -42,7 +42,7 @@ fn assert_problems(found: Vec<String>, expected: &[(&str, &str)]) {
 }
 
 /// A third instance with no SQL, through which a test can break the SQL layer's rules.
-async fn bare_engine(cluster: &Cluster) -> Result<Database> {
+pub async fn bare_engine(cluster: &Cluster) -> Result<Database> {
     let mut options = Options::new(cluster.nodes(), sim::DATABASE, 3, "client:7500");
     (options.cache_bytes, options.log_bytes) = (4 << 20, 4 << 20);
     Ok(Database::open(cluster.transport(), options).await?)
@@ -59,7 +59,11 @@ fn table_spec() -> SegmentSpec {
     SegmentSpec {
         kind: SegmentKind::Table,
         tablespace: "users".to_owned(),
-        pct_free: 0,
+        settings: ashlar_engine::SegmentSettings {
+            pct_free: 0,
+            ..Default::default()
+        },
+        owner: None,
     }
 }
 

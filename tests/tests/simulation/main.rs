@@ -11,4 +11,6 @@ mod protocol;
 mod sql_accounts;
 mod sql_drivers;
 mod sql_limits;
+mod sql_space;
 mod sql_transcripts;
+mod temporary_space;

@@ -38,4 +38,4 @@ macro_rules! transcripts {
 }
 
 transcripts!(common: changes, copy, datetime, definitions, numbers, queries, read_committed, repeatable_read, text, transactions, volatile);
-transcripts!(ashlar: asm, dialect, memory, plans, storage, transactions, unsupported);
+transcripts!(ashlar: asm, dialect, memory, plans, segments, spill, storage, tablespaces, transactions, unsupported);

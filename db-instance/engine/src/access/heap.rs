@@ -232,7 +232,7 @@ impl Edit<'_> {
             }
             (false, Some(_), _) => return Ok(Ok(Outcome::Gone)),
         }
-        let claim = match Claim::new(change, txns, block, undo.xid, probed) {
+        let claim = match Claim::new(change, txns, self.table, block, undo.xid, probed)? {
             Ok(claim) => claim,
             Err(obstacle) => return Ok(Err(obstacle)),
         };

@@ -6,7 +6,7 @@ use super::Obstacle;
 use super::itl::{Claim, unknown};
 use crate::block::piece::{self, Piece};
 use crate::block::row::{RowRef, Rows};
-use crate::block::{CELL_OVERHEAD, ITL_LEN, Kind, Op, empty_room};
+use crate::block::{CELL_OVERHEAD, INITIAL_ITLS, ITL_LEN, Kind, Op, empty_room};
 use crate::cache::{Attempt, Change};
 use crate::error::{Error, Result};
 use crate::ids::{BlockAddress, RowId, Scn, Segment};
@@ -55,8 +55,10 @@ impl Inserter {
                 let Header {
                     block_size, fields, ..
                 } = Header::read(blocks, table)?;
+                let more_itls =
+                    usize::from(fields.init_trans).saturating_sub(INITIAL_ITLS) * ITL_LEN;
                 let (limit, reserve) = (
-                    empty_room(block_size, Kind::Heap) - CELL_OVERHEAD,
+                    empty_room(block_size, Kind::Heap) - CELL_OVERHEAD - more_itls,
                     block_size * usize::from(fields.pct_free) / 100,
                 );
                 Ok(Inserter {
@@ -159,7 +161,7 @@ impl Inserter {
         probed: bool,
     ) -> Attempt<Result<Vec<U16>, Obstacle>> {
         let block = change.write(address)?.of(self.table, Kind::Heap)?;
-        let claim = match Claim::new(change, txns, block, undo.xid, probed) {
+        let claim = match Claim::new(change, txns, self.table, block, undo.xid, probed)? {
             Ok(claim) => claim,
             Err(obstacle) => return Ok(Err(obstacle)),
         };

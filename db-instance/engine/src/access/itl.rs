@@ -4,9 +4,10 @@
 //! transaction can roll back (D9).
 
 use super::Obstacle;
-use crate::block::{Block, ITL_LEN, Itl, MAX_ITLS, Op};
-use crate::cache::Change;
-use crate::ids::{BlockAddress, UndoAddress, Xid};
+use crate::block::{Block, ITL_LEN, Itl, Op};
+use crate::cache::{Attempt, Change};
+use crate::ids::{BlockAddress, Segment, UndoAddress, Xid};
+use crate::space::segment::Header;
 use crate::txn::Transactions;
 
 pub(super) struct Claim {
@@ -25,10 +26,11 @@ impl Claim {
     pub(super) fn new(
         change: &mut Change<'_>,
         txns: &Transactions,
+        table: Segment,
         block: &Block,
         xid: Xid,
         probed: bool,
-    ) -> Result<Claim, Obstacle> {
+    ) -> Attempt<Result<Claim, Obstacle>> {
         let (address, itls) = (block.address(), block.itls());
         let others = || (0..=u8::MAX).zip(itls).filter(|(_, itl)| itl.xid != xid);
 
@@ -40,7 +42,7 @@ impl Claim {
             }
         }
         if tidied {
-            return Err(Obstacle::Tidied);
+            return Ok(Err(Obstacle::Tidied));
         }
 
         let credits: usize = others().map(|(_, itl)| usize::from(itl.credit.get())).sum();
@@ -54,10 +56,10 @@ impl Claim {
             room,
         };
         if let Some((index, own)) = (0..=u8::MAX).zip(itls).find(|(_, itl)| itl.xid == xid) {
-            return Ok(claim(index, *own, None));
+            return Ok(Ok(claim(index, *own, None)));
         }
         if let Some((index, vacant)) = others().find(|(_, itl)| !itl.may_hold_locks()) {
-            return Ok(claim(index, *vacant, None));
+            return Ok(Ok(claim(index, *vacant, None)));
         }
         if let Some((ended_by, index)) = others()
             .filter_map(|(index, itl)| Some((txns.ended_by(itl.xid)?, index)))
@@ -68,22 +70,24 @@ impl Claim {
                 credit: 0.into(),
                 ..itls[usize::from(index)]
             };
-            return Ok(claim(
+            return Ok(Ok(claim(
                 index,
                 cleaned,
                 Some(Op::CleanItl { index, ended_by }),
-            ));
+            )));
         }
         if let Some(obstacle) = unknown(txns, itls.iter(), probed) {
-            return Err(obstacle);
+            return Ok(Err(obstacle));
         }
-        if itls.len() < MAX_ITLS && room >= ITL_LEN {
-            return Ok(Claim {
+        if room >= ITL_LEN && itls.len() < Header::read(**change, table)?.fields.max_trans.into() {
+            return Ok(Ok(Claim {
                 room: room - ITL_LEN,
                 ..claim(itls.len() as u8, Itl::default(), Some(Op::GrowItl))
-            });
+            }));
         }
-        Err(Obstacle::Held(itls.iter().map(|itl| itl.xid).collect()))
+        Ok(Err(Obstacle::Held(
+            itls.iter().map(|itl| itl.xid).collect(),
+        )))
     }
 
     pub(super) fn lock_byte(&self) -> u8 {

@@ -17,7 +17,7 @@ const BATCH_BYTES: usize = 32 << 10;
 /// A scan asks for this much at a time, and stays between one and two such reads ahead.
 const READ_BYTES: usize = 1 << 20;
 /// More than the longest row needs in the smallest blocks.
-const MAX_PIECES: usize = 128 << 10;
+const MAX_PIECES: usize = 256 << 10;
 
 fn parse(body: &[u8], address: BlockAddress) -> Result<Option<Piece<'_>>> {
     Piece::parse(body).map_err(|malformed| malformed.at(address))
@@ -33,6 +33,15 @@ pub(crate) async fn sees_creator(reader: &Reader, segment: Segment) -> Result<bo
         creator == reader.own
             || (segment.created() <= reader.scn() && reader.sees(creator).await?),
     )
+}
+
+/// Whether an id that came from outside names a block that holds the table's rows.
+pub(crate) async fn is_within(reader: &Reader, table: Segment, id: RowId) -> Result<bool> {
+    let (map, block) = (reader.txns.space.extent_map(table).await?, id.block());
+    let used = map
+        .used()
+        .any(|(first, count)| (first..first.plus(count)).contains(&block));
+    Ok(used && reader.txns.cache.read(block).await?.is(Kind::Heap))
 }
 
 /// False if the snapshot sees no row there.
@@ -92,6 +101,8 @@ pub(crate) struct TableScan {
     /// Where to go on in the first of `asked`.
     slot: u16,
     window: u32,
+    /// How many of the rows so far were in several pieces.
+    pub(crate) chained: u64,
 }
 
 impl TableScan {
@@ -102,6 +113,7 @@ impl TableScan {
             asked: VecDeque::new(),
             slot: 0,
             window: 0,
+            chained: 0,
         }
     }
 
@@ -123,17 +135,10 @@ impl TableScan {
     }
 
     async fn start(&mut self, reader: &Reader) -> Result<()> {
-        let cache = &reader.txns.cache;
-        let block = cache.read(self.table.header()).await?;
-        let header = Header::of(&block, self.table)?;
-        let mut left = header.fields.high_water.get();
-        let runs = header.extents.iter().map(|extent| {
-            let count = extent.blocks.get().min(left);
-            left -= count;
-            (extent.first, count)
-        });
-        self.unasked = Some(runs.filter(|(_, count)| *count > 0).collect());
-        self.window = (READ_BYTES.min(cache.capacity() / 32) / block.size()).max(1) as u32;
+        let map = reader.txns.space.extent_map(self.table).await?;
+        self.unasked = Some(map.used().collect());
+        self.window =
+            (READ_BYTES.min(reader.txns.cache.capacity() / 32) / map.block_size).max(1) as u32;
         Ok(())
     }
 
@@ -181,6 +186,7 @@ impl TableScan {
                             id,
                             Box::pin(assemble(reader, self.table, piece)).await?.view(),
                         );
+                        self.chained += 1;
                         // One block can lead to hundreds of very long rows.
                         if rows.bytes() >= READ_BYTES {
                             self.slot = slot + 1;

@@ -5,7 +5,7 @@ use super::heap::{body_of, edit_held, rewrite};
 use crate::block::piece::TOMBSTONE;
 use crate::block::{Kind, Op};
 use crate::cache::{Attempt, Change};
-use crate::error::{Malformed, Result, require};
+use crate::error::{Error, Malformed, Result, require};
 use crate::ids::{RowId, UndoAddress, Xid};
 use crate::space::free_space;
 use crate::txn::undo::{Record, RowChange, RowUndo, Undo};
@@ -24,21 +24,29 @@ pub(crate) async fn roll_back(
         if let Undo::CreatedSegment(segment) = record.undo {
             txns.space.drop_segment(segment).await?;
         }
-        txns.cache
-            .change(|change| {
-                match record.undo {
-                    Undo::Rows(undo) => restore_rows(change, started.xid, &undo)?,
-                    Undo::Entry {
-                        index,
-                        key,
-                        id,
-                        before,
-                    } => btree::restore(change, index, key, id, before)?,
-                    Undo::Begin { .. } | Undo::CreatedSegment(_) | Undo::DroppedSegment(_) => {}
-                }
-                started.pop(change, &record)
-            })
-            .await?;
+        let mut undo = |change: &mut Change<'_>, queues: bool| {
+            match record.undo {
+                Undo::Rows(undo) => restore_rows(change, started.xid, &undo)?,
+                Undo::Entry {
+                    index,
+                    key,
+                    id,
+                    before,
+                } => btree::restore(change, index, key, id, before, queues)?,
+                Undo::Begin { .. }
+                | Undo::CreatedSegment(_)
+                | Undo::DroppedSegment(_)
+                | Undo::TruncatedSegment { .. } => {}
+            }
+            started.pop(change, &record)
+        };
+        match txns.cache.change(|change| undo(change, true)).await {
+            // Damage to an index's queue of empty leaves must not keep a transaction from ending.
+            Err(Error::Corrupt(_) | Error::SegmentGone) => {
+                txns.cache.change(|change| undo(change, false)).await?
+            }
+            undone => undone?,
+        }
         tokio::task::coop::consume_budget().await;
     }
     Ok(())
@@ -133,7 +141,10 @@ pub(crate) async fn compensate(writer: &mut Writer, depth: u64) -> Result<bool> 
                 )
                 .await?;
             }
-            Undo::Begin { .. } | Undo::CreatedSegment(_) | Undo::DroppedSegment(_) => {
+            Undo::Begin { .. }
+            | Undo::CreatedSegment(_)
+            | Undo::DroppedSegment(_)
+            | Undo::TruncatedSegment { .. } => {
                 return Ok(false);
             }
         }

@@ -22,12 +22,12 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 pub(crate) use op::{Delta, Op, apply, starts_afresh};
-pub(crate) use slotted::{CELL_OVERHEAD, ITL_LEN, Itl, MAX_ITLS, empty_room};
+pub(crate) use slotted::{CELL_OVERHEAD, INITIAL_ITLS, ITL_LEN, Itl, empty_room};
 
 use crate::error::{Error, Malformed, Result, require, require_format};
 use crate::ids::{BlockAddress, Scn, Segment};
 
-const FORMAT: u8 = 1;
+const FORMAT: u8 = 2;
 /// Where the body starts.
 pub(crate) const BODY: usize = size_of::<Header>();
 const _: () = assert!(BODY == 24);
@@ -66,6 +66,7 @@ pub(crate) enum Kind {
     Index = 8,
     TransactionTable = 9,
     Undo = 10,
+    ExtentMap = 11,
 }
 
 impl Kind {
@@ -82,6 +83,7 @@ impl Kind {
             Index,
             TransactionTable,
             Undo,
+            ExtentMap,
         ]
         .into_iter()
         .find(|kind| *kind as u8 == byte)
@@ -178,6 +180,10 @@ impl Block {
 
     pub(crate) fn segment(&self) -> u32 {
         self.header().segment.get()
+    }
+
+    pub(crate) fn kind(&self) -> Kind {
+        Kind::from_byte(self.header().kind).expect("a block is checked on its way in")
     }
 
     pub(crate) fn is(&self, kind: Kind) -> bool {

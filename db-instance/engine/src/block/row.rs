@@ -111,7 +111,7 @@ impl<'a> RowRef<'a> {
         }
     }
 
-    pub(crate) fn encoded_len(self) -> usize {
+    pub fn encoded_len(self) -> usize {
         self.bytes.len()
     }
 

@@ -17,10 +17,10 @@ use crate::ids::{BlockAddress, Scn, UndoAddress, Xid};
 
 pub(crate) const ITL_LEN: usize = size_of::<Itl>();
 /// A row's lock byte counts ITL entries from 1.
-pub(crate) const MAX_ITLS: usize = 255;
+pub(super) const MAX_ITLS: usize = 255;
 /// What a cell costs in the row directory.
 pub(crate) const CELL_OVERHEAD: usize = size_of::<Slot>();
-const INITIAL_ITLS: usize = 2;
+pub(crate) const INITIAL_ITLS: usize = 2;
 const ITLS: usize = BODY + size_of::<Fields>();
 const _: () = assert!(ITLS == 48 && ITL_LEN == 32);
 
@@ -133,7 +133,7 @@ impl Block {
         Scn(self.fields().cleaned.get())
     }
 
-    /// A heap block's space map, or an index block's right sibling.
+    /// A heap block's space map, or the next block in an index's queue of empty leaves or stack of free blocks.
     pub(crate) fn link(&self) -> BlockAddress {
         self.fields().link
     }

@@ -52,7 +52,7 @@ fn heap_block_bytes_are_pinned() {
     assert_eq!(
         bytes[..24],
         [
-            1, 7, 0, 0, 0, 0, 3, 0, 2, 1, 0, 0, 9, 0, 0, 0, 7, 0, 0, 0, 0, 0, 0, 0
+            2, 7, 0, 0, 0, 0, 3, 0, 2, 1, 0, 0, 9, 0, 0, 0, 7, 0, 0, 0, 0, 0, 0, 0
         ]
     );
     // Two ITL entries, one table, one cell, which starts at 2025, and 1905 bytes free.

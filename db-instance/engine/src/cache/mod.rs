@@ -15,7 +15,7 @@ mod writer;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-use ashlar_proto::interconnect::{BlockMessage, block_message::Step, message::Body};
+use ashlar_proto::interconnect::{BlockMessage, Mode, block_message::Step, message::Body};
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use tokio::sync::{Notify, oneshot};
@@ -204,6 +204,22 @@ impl Cache {
         self.with_state(|state| {
             (0..count).for_each(|step| state.frames.ask_ahead(first.plus(step), change::READ))
         });
+    }
+
+    /// Tells `visit` of each block that is here, whether we hold it exclusively, and whether we must write it.
+    pub(crate) fn each_block(&self, mut visit: impl FnMut(&Block, bool, bool)) {
+        for frame in self
+            .state
+            .lock()
+            .frames
+            .map
+            .values()
+            .filter(|frame| frame.held >= Mode::Shared)
+        {
+            if let Some(block) = &frame.block {
+                visit(block, frame.held == Mode::Exclusive, frame.duty);
+            }
+        }
     }
 
     pub(crate) fn capacity(&self) -> usize {

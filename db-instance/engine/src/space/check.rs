@@ -2,14 +2,14 @@
 //!
 //! Nothing is freed meanwhile, but extents may be taken, each in one change with its bitmap. So a unit
 //! that is used before the segments are read must be in one of them, and a unit that is in one must be
-//! used afterwards.
+//! used afterwards. Temp segments are the exception: they come and go, and only their statements know
+//! them, so no unit of a temporary tablespace counts as leaked.
 
 use std::collections::BTreeMap;
 
-use super::Space;
 use super::data_file::{Bitmap, DataFile, Extent};
-use super::segment::Header;
-use crate::control::{self, FileRecord, ONLINE, RollbackRecord};
+use super::{Contents, Space};
+use crate::control::{self, FileRecord, ONLINE, RollbackRecord, TablespaceRecord};
 use crate::error::{Error, Result};
 use crate::ids::Segment;
 
@@ -41,6 +41,7 @@ impl Verdict {
 impl Space {
     pub(crate) async fn check_files(&self, segments: &[Segment]) -> Result<Vec<(String, Verdict)>> {
         let recorded = self.file_states().await?;
+        let temporary = self.temporary_files().await?;
         let mut before = BTreeMap::new();
         for (&number, _) in recorded.iter().filter(|(_, state)| **state == ONLINE) {
             before.insert(number, self.bitmap(number).await);
@@ -62,7 +63,11 @@ impl Space {
                     verdict.problem =
                         Some("its ASM file is missing, or shorter than its header says".to_owned());
                 }
-                verdict.note(compare(&before, &owned, &after))?;
+                if let Some(owned) = verdict.note(owned_units(&owned, &after))?
+                    && !temporary.contains(&number)
+                {
+                    verdict.note(find_leaks(&before, &owned))?;
+                }
             }
             verdicts.push((number, info.map(|info| info.name), verdict));
             tokio::task::coop::consume_budget().await;
@@ -114,7 +119,20 @@ impl Space {
             .collect())
     }
 
-    async fn bitmap(&self, number: u16) -> Result<Bitmap> {
+    async fn temporary_files(&self) -> Result<Vec<u16>> {
+        let listed = self.cache.view(|blocks| {
+            let mut files = Vec::new();
+            for (_, tablespace) in control::all::<TablespaceRecord>(blocks)? {
+                if tablespace.holds(Contents::Temporary) {
+                    files.extend(control::files_of(blocks, tablespace.number)?);
+                }
+            }
+            Ok(files)
+        });
+        listed.await
+    }
+
+    pub(super) async fn bitmap(&self, number: u16) -> Result<Bitmap> {
         self.cache
             .view(|blocks| DataFile::read(blocks, number)?.bitmap(blocks))
             .await
@@ -127,10 +145,7 @@ impl Space {
         all.extend(records.iter().map(|(_, record)| record.segment));
         let mut extents = BTreeMap::<_, Vec<_>>::new();
         for segment in all {
-            let own = self
-                .cache
-                .view(|blocks| Ok(Header::read(blocks, segment)?.extents.to_vec()))
-                .await;
+            let own = self.extent_map(segment).await.map(|map| map.extents);
             for extent in Verdict::default().note(own)?.unwrap_or_default() {
                 extents.entry(extent.first.file()).or_default().push(extent);
             }
@@ -139,7 +154,7 @@ impl Space {
     }
 }
 
-fn compare(before: &Bitmap, extents: &[Extent], after: &Bitmap) -> Result<()> {
+fn owned_units(extents: &[Extent], after: &Bitmap) -> Result<Vec<bool>> {
     let mut owned = vec![false; after.units()];
     for extent in extents {
         let damage = |what: &str| Error::Corrupt(format!("the extent at {} {what}", extent.first));
@@ -155,6 +170,10 @@ fn compare(before: &Bitmap, extents: &[Extent], after: &Bitmap) -> Result<()> {
             }
         }
     }
+    Ok(owned)
+}
+
+fn find_leaks(before: &Bitmap, owned: &[bool]) -> Result<()> {
     let mut leaked =
         (0..before.units()).filter(|unit| before.is_used(*unit) && owned.get(*unit) != Some(&true));
     match leaked.next() {

@@ -9,7 +9,7 @@
 use std::ops::Range;
 
 use zerocopy::little_endian::U32;
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::{Autoextend, DataFileSpec};
 use crate::block::{self, BODY, Block, Kind, Op, body_len};
@@ -74,44 +74,73 @@ impl DataFile {
     pub(super) fn plan(tablespace: &TablespaceRecord, spec: &DataFileSpec) -> Result<DataFile> {
         let block_size = u64::from(tablespace.block_size.get());
         let unit = tablespace.uniform_bytes.get().max(MIN_UNIT);
-        let blocks = |bytes: u64| U32::new(bytes.div_ceil(block_size).min(MAX_BLOCKS) as u32);
-        let header = Header {
-            tablespace: tablespace.number,
-            unit_blocks: blocks(unit),
-            blocks: blocks(spec.bytes),
-            next_blocks: spec
-                .autoextend
-                .map_or(U32::ZERO, |autoextend| blocks(autoextend.next_bytes.max(1))),
-            max_blocks: spec
-                .autoextend
-                .and_then(|autoextend| autoextend.max_bytes)
-                .map_or(U32::ZERO, blocks),
-        };
         let file = DataFile {
             number: 0,
             block_size: block_size as usize,
-            header,
+            header: Header {
+                tablespace: tablespace.number,
+                unit_blocks: ((unit / block_size) as u32).into(),
+                ..Header::new_zeroed()
+            },
         };
+        let header = Header {
+            blocks: file.resized(spec.bytes)?.into(),
+            ..file.header
+        };
+        DataFile { header, ..file }.with_autoextend(spec.autoextend)
+    }
+
+    /// Checks a new size, and gives it in blocks.
+    pub(super) fn resized(&self, bytes: u64) -> Result<u32> {
         let (least, most) = (
-            HEADER_BYTES as u64 + unit,
-            file.bytes_of(file.bitmap_limit()),
+            self.bytes_of(self.first_unit() + self.unit_blocks()),
+            self.bytes_of(self.bitmap_limit()),
         );
-        if !(least..=most).contains(&spec.bytes) {
-            let [size, least, most] = [spec.bytes, least, most].map(ashlar_proto::size::format);
+        if !(least..=most).contains(&bytes) {
+            let [size, least, most] = [bytes, least, most].map(ashlar_proto::size::format);
             return Err(Error::Invalid(format!(
                 "a data file of this tablespace takes from {least} to {most}, not {size}"
             )));
         }
-        if spec
-            .autoextend
+        if self.blocks_for(bytes) < self.blocks() {
+            return Err(Error::Invalid("a data file cannot be made smaller: add a smaller one, move what this one holds, and drop it".to_owned()));
+        }
+        Ok(self.blocks_for(bytes))
+    }
+
+    fn with_autoextend(mut self, autoextend: Option<Autoextend>) -> Result<DataFile> {
+        let most = autoextend
             .and_then(|autoextend| autoextend.max_bytes)
-            .is_some_and(|max| max < spec.bytes)
-        {
+            .map(|bytes| self.blocks_for(bytes));
+        if most.is_some_and(|most| most < self.blocks()) {
             return Err(Error::Invalid(
                 "a data file's MAXSIZE cannot be less than its SIZE".to_owned(),
             ));
         }
-        Ok(file)
+        self.header.next_blocks = autoextend
+            .map_or(0, |autoextend| {
+                self.blocks_for(autoextend.next_bytes.max(1))
+            })
+            .into();
+        self.header.max_blocks = most.unwrap_or(0).into();
+        Ok(self)
+    }
+
+    pub(super) fn set_autoextend(
+        self,
+        change: &mut Change<'_>,
+        autoextend: Option<Autoextend>,
+    ) -> Attempt<()> {
+        change.write(self.address(0))?;
+        change.emit(
+            self.address(0),
+            Op::patch(BODY, &self.with_autoextend(autoextend)?.header),
+        );
+        Ok(())
+    }
+
+    fn blocks_for(&self, bytes: u64) -> u32 {
+        bytes.div_ceil(self.block_size as u64).min(MAX_BLOCKS) as u32
     }
 
     /// The header and the empty bitmap of a new file.
@@ -160,24 +189,34 @@ impl DataFile {
         })
     }
 
+    fn growth_limit(&self) -> u32 {
+        match (self.header.next_blocks.get(), self.header.max_blocks.get()) {
+            (0, _) => self.blocks(),
+            (_, 0) => self.bitmap_limit(),
+            (_, most) => most.min(self.bitmap_limit()),
+        }
+    }
+
+    /// The bytes that it may yet add by itself.
+    pub(super) fn growth_left(&self) -> u64 {
+        self.bytes_of(self.growth_limit().saturating_sub(self.blocks()))
+    }
+
     /// The size to extend to for an extent of `bytes`, if the file may grow by a unit or more.
     pub(super) fn extended_size(&self, bytes: u64) -> Option<u32> {
-        let Header {
-            next_blocks,
-            max_blocks,
-            unit_blocks,
-            ..
-        } = self.header;
-        let limit = if max_blocks == 0 {
-            self.bitmap_limit()
-        } else {
-            max_blocks.get().min(self.bitmap_limit())
-        };
+        let (
+            Header {
+                next_blocks,
+                unit_blocks,
+                ..
+            },
+            limit,
+        ) = (self.header, self.growth_limit());
         let step = (self.units_for(bytes) as u32)
             .saturating_mul(unit_blocks.get())
             .max(next_blocks.get());
         let size = self.blocks().saturating_add(step).min(limit);
-        (next_blocks != 0 && self.units_in(size) > self.units_in(self.blocks())).then_some(size)
+        (self.units_in(size) > self.units_in(self.blocks())).then_some(size)
     }
 
     pub(super) fn extend(change: &mut Change<'_>, number: u16, blocks: u32) -> Attempt<()> {
@@ -243,6 +282,11 @@ impl DataFile {
             free += (covered.len() as u64).saturating_sub(used.into());
         }
         Ok(free * self.bytes_of(self.header.unit_blocks.get()))
+    }
+
+    pub(super) fn is_empty(&self, blocks: Blocks<'_>) -> Attempt<bool> {
+        Ok(self.free_bytes(blocks)?
+            == self.units_in(self.blocks()) as u64 * self.bytes_of(self.unit_blocks()))
     }
 
     pub(super) fn bitmap(self, blocks: Blocks<'_>) -> Attempt<Bitmap> {
@@ -311,6 +355,23 @@ impl DataFile {
             .zip((0..units).step_by(each))
             .map(move |(block, start)| (self.address(block), start..units.min(start + each)))
     }
+}
+
+pub(crate) fn explain_file_header(block: &Block) -> [(&'static str, U32); 5] {
+    let Header {
+        tablespace,
+        unit_blocks,
+        blocks,
+        next_blocks,
+        max_blocks,
+    } = *block.at(BODY);
+    [
+        ("tablespace", tablespace),
+        ("blocks", blocks),
+        ("blocks in a unit", unit_blocks),
+        ("blocks to extend by", next_blocks),
+        ("blocks to extend to", max_blocks),
+    ]
 }
 
 fn bits(block: &Block) -> Result<&[u8]> {

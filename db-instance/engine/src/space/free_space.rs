@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Space;
-use super::segment::{Fields, Header, Purpose, set_fields};
-use crate::block::{BODY, Block, Kind, Op};
+use super::segment::{Fields, Header, set_fields};
+use crate::block::{BODY, Block, INITIAL_ITLS, Kind, Op};
 use crate::cache::{Attempt, Blocks, Change};
 use crate::error::{Error, Result};
 use crate::ids::{BlockAddress, Segment};
@@ -35,6 +35,25 @@ fn class(free: usize, size: usize) -> u8 {
     } else {
         2 + (free * 4 / size) as u8
     }
+}
+
+/// How many blocks a space map has in each class.
+pub(crate) fn census(map: &Block) -> [(&'static str, usize); 5] {
+    let entries = &map.array::<u8>(BODY)[..MAP_SPAN as usize];
+    let count = |class| {
+        entries
+            .iter()
+            .filter(|entry| *entry & ((1 << CLASS_BITS) - 1) == class)
+            .count()
+    };
+    [
+        (FULL, "full"),
+        (2, "0-25% free"),
+        (3, "25-50% free"),
+        (4, "50-75% free"),
+        (EMPTIEST, "75-100% free"),
+    ]
+    .map(|(class, name)| (name, count(class)))
 }
 
 /// Records in its map that `block` will have `free` bytes.
@@ -164,10 +183,8 @@ impl Space {
             .change(|change| self.raise_high_water(change, table, view.myself().instance))
             .await?
         {
-            match self.extend(table, Purpose::Table, extents).await {
-                Err(
-                    error @ (Error::TablespaceFull { .. } | Error::GroupFull(_) | Error::Limit(_)),
-                ) => search.last_resort = Some((error, 1)),
+            match self.extend(table, extents).await {
+                Err(error) if error.is_lack_of_space() => search.last_resort = Some((error, 1)),
                 other => other?,
             }
         }
@@ -191,7 +208,7 @@ impl Space {
         for start in starts {
             let first = start - (start - 1) % MAP_SPAN;
             stopped = first + MAP_SPAN;
-            let Some((address, _)) = header.locate(first) else {
+            let Some((address, _)) = header.locate(blocks, first)? else {
                 continue;
             };
             let entries: &[u8] = blocks.read(address)?.of(table, Kind::SpaceMap)?.array(BODY);
@@ -199,12 +216,9 @@ impl Space {
                 let entry = entries[(ordinal - first) as usize];
                 entry & ((1 << CLASS_BITS) - 1) >= least && avoid & 1 << (entry >> CLASS_BITS) == 0
             });
-            found.extend(
-                usable
-                    .by_ref()
-                    .take(BATCH as usize)
-                    .filter_map(|ordinal| header.locate(ordinal)),
-            );
+            for ordinal in usable.by_ref().take(BATCH as usize) {
+                found.extend(header.locate(blocks, ordinal)?);
+            }
             stopped = usable.next().unwrap_or(stopped);
         }
         self.hints.with(table, |hints| {
@@ -230,9 +244,10 @@ impl Space {
         let header = Header::of(change.write(table.header())?, table)?;
         let ordinal = header.fields.high_water.get().max(2);
         let position = (ordinal - 1) % MAP_SPAN;
-        let (Some((first, following)), Some((map, _))) =
-            (header.locate(ordinal), header.locate(ordinal - position))
-        else {
+        let (Some((first, following)), Some((map, _))) = (
+            header.locate(**change, ordinal)?,
+            header.locate(**change, ordinal - position)?,
+        ) else {
             return Ok(Some(header.fields.extents.get()));
         };
         let raise = |change: &mut Change<'_>, count: u32| {
@@ -259,6 +274,9 @@ impl Space {
                 Kind::Heap,
                 table.id(),
             )?;
+            for _ in INITIAL_ITLS..header.fields.init_trans.into() {
+                change.emit(address, Op::GrowItl);
+            }
             change.emit(address, Op::set_link(&map));
             change.emit(
                 address,

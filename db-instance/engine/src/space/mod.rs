@@ -5,7 +5,12 @@
 
 mod check;
 mod data_file;
+pub(crate) mod direct;
+mod extent_map;
 pub(crate) mod free_space;
+mod growth;
+mod quota;
+mod report;
 pub(crate) mod segment;
 mod tablespace;
 mod types;
@@ -13,9 +18,12 @@ mod types;
 use std::sync::Arc;
 
 pub use check::Verdict;
+pub(crate) use data_file::explain_file_header;
+pub(crate) use growth::excuse_damage;
 pub use types::{
-    Allocation, Autoextend, Contents, DataFileInfo, DataFileSpec, ExtentInfo, SegmentKind,
-    SegmentSpec, TablespaceInfo, TablespaceSpec,
+    Allocation, Autoextend, Contents, DataFileChange, DataFileInfo, DataFileSpec, ExtentInfo,
+    QuotaInfo, SegmentInfo, SegmentKind, SegmentSettings, SegmentSpec, TablespaceChange,
+    TablespaceInfo, TablespaceSpec,
 };
 
 use crate::cache::Cache;

@@ -1,4 +1,4 @@
-//! Making, growing, listing and dropping tablespaces and their files.
+//! Making, changing and dropping tablespaces and their files.
 //!
 //! An ASM file and the control file cannot change together. So a file's record is durably in
 //! transit before the ASM file is made or deleted, and [`Space::sweep_files`] finishes after a crash.
@@ -7,7 +7,7 @@ use zerocopy::little_endian::{U32, U64};
 
 use super::data_file::{DataFile, MIN_UNIT};
 use super::{
-    Allocation, Contents, DataFileInfo, DataFileSpec, Space, TablespaceInfo, TablespaceSpec,
+    Allocation, Contents, DataFileChange, DataFileSpec, Space, TablespaceChange, TablespaceSpec,
 };
 use crate::block::is_block_size;
 use crate::cache::{Attempt, Blocks, Change};
@@ -18,7 +18,8 @@ use crate::error::{Error, Result};
 use crate::files::{NewFile, Role};
 use crate::redo::double_write::{Image, write_runs};
 
-const CONTENTS: [Contents; 3] = [Contents::Permanent, Contents::Temporary, Contents::Undo];
+pub(super) const CONTENTS: [Contents; 3] =
+    [Contents::Permanent, Contents::Temporary, Contents::Undo];
 const MAX_UNIFORM: u64 = 1 << 30;
 const MAX_FILES_AT_ONCE: usize = 64;
 
@@ -26,16 +27,18 @@ impl TablespaceRecord {
     pub(crate) fn holds(&self, contents: Contents) -> bool {
         CONTENTS.get(usize::from(self.contents)) == Some(&contents)
     }
+
+    pub(super) fn check_writable(&self) -> Result<()> {
+        match self.read_only {
+            0 => Ok(()),
+            _ => Err(Error::ReadOnly(self.name.to_string())),
+        }
+    }
 }
 
 impl Space {
     pub(crate) async fn create_tablespace(&self, spec: &TablespaceSpec) -> Result<()> {
         let name = Name::new(&spec.name)?;
-        if !(1..=MAX_FILES_AT_ONCE).contains(&spec.files.len()) {
-            return Err(Error::Invalid(format!(
-                "a tablespace is created with 1 to {MAX_FILES_AT_ONCE} files; add more later"
-            )));
-        }
         let (number, default_block_size) = self
             .cache
             .change(|change| {
@@ -73,6 +76,7 @@ impl Space {
             block_size: block_size.into(),
             uniform_bytes: uniform_bytes.into(),
             name,
+            read_only: 0,
         };
         self.add_files(&record, &spec.files, |change| {
             refuse_duplicate(**change, name)?;
@@ -81,15 +85,102 @@ impl Space {
         .await
     }
 
-    pub(crate) async fn add_data_file(&self, tablespace: &str, spec: &DataFileSpec) -> Result<()> {
-        let (_, record) = self
+    pub(crate) async fn alter_tablespace(
+        &self,
+        name: &str,
+        wanted: &TablespaceChange,
+    ) -> Result<()> {
+        let (index, record) = self
             .cache
-            .view(|blocks| control::tablespace_named(blocks, tablespace))
+            .view(|blocks| control::tablespace_named(blocks, name))
             .await?;
-        self.add_files(&record, std::slice::from_ref(spec), |change| {
-            control::tablespace_numbered(**change, record.number).map(drop)
-        })
-        .await
+        let current = |change: &Change<'_>| control::tablespace_numbered(**change, record.number);
+        match wanted {
+            TablespaceChange::AddFiles(specs) => {
+                record.check_writable()?;
+                self.add_files(&record, specs, |change| current(change).map(drop))
+                    .await
+            }
+            TablespaceChange::Rename(name) => {
+                let name = Name::new(name)?;
+                self.cache
+                    .change_durably(|change| {
+                        refuse_duplicate(**change, name)?;
+                        let renamed = TablespaceRecord {
+                            name,
+                            ..current(change)?
+                        };
+                        control::put(change, index, &renamed)
+                    })
+                    .await
+            }
+            TablespaceChange::ReadOnly(read_only) => {
+                if !record.holds(Contents::Permanent) {
+                    return Err(Error::Invalid(format!(
+                        "tablespace \"{name}\" is not permanent, and so is always writable"
+                    )));
+                }
+                self.cache
+                    .change_durably(|change| {
+                        let record = TablespaceRecord {
+                            read_only: (*read_only).into(),
+                            ..current(change)?
+                        };
+                        if *read_only {
+                            refuse_rollback_segments(**change, &record)?;
+                        }
+                        control::put(change, index, &record)
+                    })
+                    .await
+            }
+        }
+    }
+
+    pub(crate) async fn alter_data_file(&self, number: u16, wanted: DataFileChange) -> Result<()> {
+        match wanted {
+            DataFileChange::Resize(bytes) => {
+                let blocks = self
+                    .cache
+                    .view(|blocks| Ok(writable_file(blocks, number)?.2.resized(bytes)?))
+                    .await?;
+                self.files
+                    .get(Role::Blocks(number))
+                    .await?
+                    .grow(blocks.into())
+                    .await?;
+                self.cache
+                    .change_durably(|change| DataFile::extend(change, number, blocks))
+                    .await
+            }
+            DataFileChange::Autoextend(autoextend) => {
+                self.cache
+                    .change_durably(|change| {
+                        writable_file(**change, number)?
+                            .2
+                            .set_autoextend(change, autoextend)
+                    })
+                    .await
+            }
+            DataFileChange::Drop => {
+                let doomed = self.cache.change_durably(|change| {
+                    let (index, record, file) = writable_file(**change, number)?;
+                    let fault = if control::files_of(**change, record.tablespace)?.len() == 1 {
+                        "is its tablespace's only file: drop the tablespace instead (ORA-03261)"
+                    } else if !file.is_empty(**change)? {
+                        "is not empty: move what DBA_EXTENTS lists in it first (ORA-03262)"
+                    } else {
+                        let record = FileRecord {
+                            state: IN_TRANSIT,
+                            session: self.session(),
+                            ..record
+                        };
+                        return control::put(change, index, &record).map(|()| (index, record));
+                    };
+                    Err(Error::Invalid(format!("data file {number} {fault}")).into())
+                });
+                self.delete_files(&[doomed.await?]).await
+            }
+        }
     }
 
     /// Makes files, and brings them all online in one change together with `also`.
@@ -99,6 +190,11 @@ impl Space {
         specs: &[DataFileSpec],
         also: impl Fn(&mut Change<'_>) -> Attempt<()>,
     ) -> Result<()> {
+        if !(1..=MAX_FILES_AT_ONCE).contains(&specs.len()) {
+            return Err(Error::Invalid(format!(
+                "one statement adds 1 to {MAX_FILES_AT_ONCE} files; add more later"
+            )));
+        }
         let plans = specs
             .iter()
             .map(|spec| DataFile::plan(tablespace, spec))
@@ -185,20 +281,11 @@ impl Space {
     }
 
     pub(crate) async fn drop_tablespace(&self, name: &str) -> Result<()> {
-        let files = self
+        let (number, files) = self
             .cache
             .change_durably(|change| {
                 let (index, record) = control::tablespace_named(**change, name)?;
-                if let Some((_, segment)) = control::all::<RollbackRecord>(**change)?
-                    .iter()
-                    .find(|(_, segment)| segment.tablespace == record.number)
-                {
-                    return Err(Error::Invalid(format!(
-                        "tablespace \"{name}\" holds rollback segment \"{}\"",
-                        segment.name
-                    ))
-                    .into());
-                }
+                refuse_rollback_segments(**change, &record)?;
                 control::put(
                     change,
                     index,
@@ -213,10 +300,19 @@ impl Space {
                     (file.state, file.session) = (IN_TRANSIT, self.session());
                     control::put(change, *index, file)?;
                 }
-                Ok(files)
+                Ok((record.number.get(), files))
             })
             .await?;
-        self.delete_files(&files).await
+        self.delete_files(&files).await?;
+        for quota in self
+            .quotas()
+            .await?
+            .iter()
+            .filter(|quota| quota.tablespace == number)
+        {
+            self.set_quota(quota.owner, number, None).await?;
+        }
+        Ok(())
     }
 
     /// Deletes the files that dead sessions left in transit.
@@ -258,6 +354,38 @@ impl Space {
         Ok(())
     }
 
+    /// Whether `bytes` are free in the tablespace, or would be if its files grew as far as they and their disk groups allow.
+    pub(super) async fn could_hold(&self, tablespace: U32, mut bytes: u64) -> Result<bool> {
+        let files = self
+            .cache
+            .view(|blocks| data_files(blocks, tablespace))
+            .await?;
+        for file in &files {
+            bytes = bytes.saturating_sub(self.cache.view(|blocks| file.free_bytes(blocks)).await?);
+        }
+        if bytes == 0 {
+            return Ok(true);
+        }
+        let mut groups = self.files.free_bytes_by_group().await?;
+        for file in &files {
+            let info = self.files.get(Role::Blocks(file.number)).await?.info();
+            let group = info
+                .name
+                .trim_start_matches('+')
+                .split('/')
+                .next()
+                .unwrap_or_default();
+            let (free, copies) = (
+                groups.entry(group.to_owned()).or_default(),
+                u64::from(info.copies.max(1)),
+            );
+            let growth = file.growth_left().min(*free / copies);
+            *free -= growth * copies;
+            bytes = bytes.saturating_sub(growth);
+        }
+        Ok(bytes == 0)
+    }
+
     /// Extends a file of the tablespace, for an extent of `bytes`. False if none may grow.
     pub(super) async fn autoextend(&self, tablespace: U32, bytes: u64) -> Result<bool> {
         let files = self
@@ -269,15 +397,20 @@ impl Space {
             .iter()
             .filter_map(|file| Some((file, file.extended_size(bytes)?)))
         {
-            let stored = self.files.get(Role::Blocks(file.number)).await?;
-            match stored.grow(size.into()).await.map_err(Error::from) {
-                Ok(()) => {
-                    return self
-                        .cache
-                        .change(|change| DataFile::extend(change, file.number, size))
-                        .await
-                        .map(|()| true);
-                }
+            let extended = async {
+                self.files
+                    .get(Role::Blocks(file.number))
+                    .await?
+                    .grow(size.into())
+                    .await?;
+                self.cache
+                    .change(|change| DataFile::extend(change, file.number, size))
+                    .await
+            };
+            match extended.await {
+                Ok(()) => return Ok(true),
+                // It has been dropped meanwhile.
+                Err(Error::NotFound(_)) => {}
                 Err(full @ Error::GroupFull(_)) => outcome = Err(full),
                 Err(error) => return Err(error),
             }
@@ -285,53 +418,12 @@ impl Space {
         outcome
     }
 
-    pub(crate) async fn tablespaces(&self) -> Result<Vec<TablespaceInfo>> {
-        let records = self.cache.view(control::all::<TablespaceRecord>).await?;
-        let describe = |(_, record): (usize, TablespaceRecord)| TablespaceInfo {
-            number: record.number.get(),
-            name: record.name.to_string(),
-            contents: CONTENTS
-                .into_iter()
-                .find(|contents| record.holds(*contents))
-                .unwrap_or(Contents::Permanent),
-            block_size: record.block_size.get(),
-            allocation: match record.uniform_bytes.get() {
-                0 => Allocation::Auto,
-                bytes => Allocation::Uniform { bytes },
-            },
-        };
-        Ok(records.into_iter().map(describe).collect())
-    }
-
-    pub(crate) async fn data_files(&self) -> Result<Vec<DataFileInfo>> {
-        let mut infos = Vec::new();
-        for (_, tablespace) in self.cache.view(control::all::<TablespaceRecord>).await? {
-            for file in self
-                .cache
-                .view(|blocks| data_files(blocks, tablespace.number))
-                .await?
-            {
-                infos.push(DataFileInfo {
-                    number: file.number,
-                    name: self.files.get(Role::Blocks(file.number)).await?.info().name,
-                    tablespace: tablespace.name.to_string(),
-                    block_size: file.block_size as u32,
-                    bytes: file.bytes_of(file.blocks()),
-                    free_bytes: self.cache.view(|blocks| file.free_bytes(blocks)).await?,
-                    autoextend: file.autoextend(),
-                });
-            }
-        }
-        infos.sort_by_key(|info| info.number);
-        Ok(infos)
-    }
-
     fn session(&self) -> U64 {
         self.cluster.view().myself().session.0.into()
     }
 }
 
-fn data_files(blocks: Blocks<'_>, tablespace: U32) -> Attempt<Vec<DataFile>> {
+pub(super) fn data_files(blocks: Blocks<'_>, tablespace: U32) -> Attempt<Vec<DataFile>> {
     control::files_of(blocks, tablespace)?
         .into_iter()
         .map(|number| DataFile::read(blocks, number))
@@ -346,4 +438,28 @@ fn refuse_duplicate(blocks: Blocks<'_>, name: Name) -> Attempt<()> {
         return Err(Error::Exists(format!("tablespace \"{name}\" already exists")).into());
     }
     Ok(())
+}
+
+fn writable_file(blocks: Blocks<'_>, number: u16) -> Attempt<(usize, FileRecord, DataFile)> {
+    let found = control::all::<FileRecord>(blocks)?
+        .into_iter()
+        .find(|(_, file)| file.state == ONLINE && file.number == number);
+    let (index, record) =
+        found.ok_or_else(|| Error::NotFound(format!("data file {number} does not exist")))?;
+    control::tablespace_numbered(blocks, record.tablespace)?.check_writable()?;
+    Ok((index, record, DataFile::read(blocks, number)?))
+}
+
+fn refuse_rollback_segments(blocks: Blocks<'_>, tablespace: &TablespaceRecord) -> Attempt<()> {
+    match control::all::<RollbackRecord>(blocks)?
+        .iter()
+        .find(|(_, segment)| segment.tablespace == tablespace.number)
+    {
+        Some((_, segment)) => Err(Error::Invalid(format!(
+            "tablespace \"{}\" holds rollback segment \"{}\"",
+            tablespace.name, segment.name
+        ))
+        .into()),
+        None => Ok(()),
+    }
 }

@@ -47,6 +47,7 @@ pub struct TablespaceInfo {
     pub contents: Contents,
     pub block_size: u32,
     pub allocation: Allocation,
+    pub read_only: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -78,6 +79,68 @@ pub enum SegmentKind {
 pub struct SegmentSpec {
     pub kind: SegmentKind,
     pub tablespace: String,
-    /// The share of each table block that inserts leave free for rows to grow into.
+    pub settings: SegmentSettings,
+    /// A number for whoever's quota it counts against.
+    pub owner: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentSettings {
+    /// The share of a table block that inserts leave free, or of an index leaf that ascending keys do.
     pub pct_free: u8,
+    /// The ITL entries of a new table block, which has two at least.
+    pub init_trans: u8,
+    /// The most that a table block's ITL grows to.
+    pub max_trans: u8,
+    /// The least size of the segment when it is made, or truncated.
+    pub initial_bytes: u64,
+    pub max_extents: Option<u32>,
+}
+
+impl Default for SegmentSettings {
+    fn default() -> SegmentSettings {
+        SegmentSettings {
+            pct_free: 10,
+            init_trans: 1,
+            max_trans: u8::MAX,
+            initial_bytes: 0,
+            max_extents: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentInfo {
+    pub settings: SegmentSettings,
+    pub header_file: u16,
+    pub header_block: u32,
+    pub block_size: u32,
+    pub extents: u32,
+    pub blocks: u32,
+    /// How many blocks have been used, the header among them.
+    pub high_water: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct QuotaInfo {
+    pub owner: u32,
+    pub tablespace: u32,
+    pub bytes: u64,
+    pub limit: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum TablespaceChange {
+    AddFiles(Vec<DataFileSpec>),
+    Rename(String),
+    /// The engine then gives out no space there. The caller keeps writers out, with a lock.
+    ReadOnly(bool),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DataFileChange {
+    Resize(u64),
+    Autoextend(Option<Autoextend>),
+    /// It must be empty.
+    Drop,
 }

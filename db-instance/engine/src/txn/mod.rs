@@ -25,6 +25,7 @@ pub(crate) use locks::Locks;
 pub(crate) use reader::Reader;
 pub use rollback_segment::RollbackSegmentInfo;
 pub(crate) use rollback_segment::Wanted;
+pub(crate) use slot::explain_slots;
 pub(crate) use writer::{Started, UndoWriter, Writer};
 
 use crate::cache::Cache;

@@ -49,11 +49,7 @@ impl Transactions {
         tablespace: &str,
         public: bool,
     ) -> Result<()> {
-        let new = NewSegment {
-            purpose: Purpose::Rollback,
-            tablespace,
-            pct_free: 0,
-        };
+        let new = NewSegment::plain(Purpose::Rollback, tablespace);
         let create = |change: &mut Change<'_>| {
             let Some(segment) = new.create(change, Xid::NONE)? else {
                 return Ok(false);
@@ -238,6 +234,21 @@ impl Transactions {
     /// Returns once no dead instance's transaction remains. Its table locks died with it, so DDL waits for this.
     pub(super) async fn await_no_orphans(&self) -> Result<()> {
         self.await_orphans(ORPHAN_PATIENCE).await
+    }
+
+    /// Waits if a dead instance committed the TRUNCATE that makes `segment`, and left it to be carried out.
+    pub(crate) async fn await_segment(&self, segment: Segment) -> Result<()> {
+        let deadline = Instant::now() + ORPHAN_PATIENCE;
+        while !self.orphaned_segments().await?.is_empty()
+            && self
+                .cache
+                .read(segment.header())
+                .await
+                .is_ok_and(|header| header.segment() < segment.id())
+        {
+            pause_before(deadline).await?;
+        }
+        Ok(())
     }
 
     async fn await_orphans(&self, patience: Duration) -> Result<()> {

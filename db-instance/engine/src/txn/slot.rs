@@ -10,7 +10,7 @@ use crate::ids::{Segment, UndoAddress, Xid};
 
 pub(super) const ENDED: u8 = 0;
 pub(super) const ACTIVE: u8 = 1;
-/// Committed, and the segments that it dropped have yet to be freed.
+/// Committed, and the segments that it dropped or truncated have yet to be dealt with.
 pub(super) const DROPPING: u8 = 2;
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
@@ -69,4 +69,20 @@ pub(super) fn set_last(
         Op::patch(offset(xid) + std::mem::offset_of!(Slot, last), &last),
     );
     Ok(())
+}
+
+/// The slots that have been used, each with the state of its last transaction.
+pub(crate) fn explain_slots(table: &Block) -> impl Iterator<Item = (usize, String)> {
+    let used = table
+        .array::<Slot>(BODY)
+        .iter()
+        .enumerate()
+        .filter(|(_, slot)| slot.wrap != 0);
+    used.map(|(place, slot)| match slot.state {
+        ACTIVE => (place, format!("wrap {}, active", slot.wrap)),
+        _ => (
+            place,
+            format!("wrap {}, ended at SCN {}", slot.wrap, slot.ended),
+        ),
+    })
 }

@@ -76,6 +76,11 @@ pub(crate) enum Undo<'a> {
     },
     CreatedSegment(Segment),
     DroppedSegment(Segment),
+    /// Once the transaction commits, `empty` replaces the segment that has the same header block.
+    TruncatedSegment {
+        empty: Segment,
+        reuse: bool,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -116,6 +121,7 @@ const NEW_ENTRY: u8 = 5;
 const MARKED_ENTRY: u8 = 6;
 const CREATED_SEGMENT: u8 = 7;
 const DROPPED_SEGMENT: u8 = 8;
+const TRUNCATED_SEGMENT: u8 = 9;
 /// In place of `prior`, if the transaction already held the row.
 const ALREADY_LOCKED: u64 = u64::MAX;
 
@@ -177,6 +183,10 @@ impl<'a> Record<'a> {
             }
             Undo::CreatedSegment(segment) => start(CREATED_SEGMENT, segment.as_bytes()),
             Undo::DroppedSegment(segment) => start(DROPPED_SEGMENT, segment.as_bytes()),
+            Undo::TruncatedSegment { empty, reuse } => {
+                start(TRUNCATED_SEGMENT, empty.as_bytes());
+                output.put_u8(reuse.into());
+            }
         }
         let length = output.len() as u32 - 4;
         output[..4].copy_from_slice(&length.to_le_bytes());
@@ -224,6 +234,10 @@ impl<'a> Record<'a> {
             },
             CREATED_SEGMENT => Undo::CreatedSegment(take_struct(input)?),
             DROPPED_SEGMENT => Undo::DroppedSegment(take_struct(input)?),
+            TRUNCATED_SEGMENT => Undo::TruncatedSegment {
+                empty: take_struct(input)?,
+                reuse: input.try_get_u8()? != 0,
+            },
             _ => return Err(Malformed::Shape("its kind is unknown")),
         };
         Ok(Record {
@@ -388,7 +402,7 @@ mod tests {
         };
         let entry_bytes = [&segment_bytes[..], b"\x01\0k\0\x05\0\0\0\x06\0\x01"].concat();
         let slots = [1.into(), 2.into()];
-        let cases: [(Undo<'_>, &[&[u8]]); 8] = [
+        let cases: [(Undo<'_>, &[&[u8]]); 9] = [
             (
                 Undo::Begin {
                     ended: Scn(9),
@@ -418,6 +432,13 @@ mod tests {
             ),
             (Undo::CreatedSegment(segment), &[b"\x07", segment_bytes]),
             (Undo::DroppedSegment(segment), &[b"\x08", segment_bytes]),
+            (
+                Undo::TruncatedSegment {
+                    empty: segment,
+                    reuse: true,
+                },
+                &[b"\x09", segment_bytes, b"\x01"],
+            ),
         ];
         for (undo, fields) in cases {
             let record = Record {

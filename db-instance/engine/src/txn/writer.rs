@@ -16,7 +16,8 @@ use crate::cache::{Attempt, Change};
 use crate::error::{Error, Result};
 use crate::ids::{Scn, Segment, UndoAddress, Xid};
 use crate::redo::LogPosition;
-use crate::space::segment::{Fields, Header, Purpose, set_fields};
+use crate::space::excuse_damage;
+use crate::space::segment::{Fields, Header, NewSegment, set_fields};
 
 /// A transaction that has a slot: one of ours, or one that a dead instance left.
 pub(crate) struct Started {
@@ -25,7 +26,7 @@ pub(crate) struct Started {
     pub(crate) last: UndoAddress,
     /// How many records the chain has, for one of ours.
     pub(crate) depth: u64,
-    /// Whether the chain may name segments to free after the commit.
+    /// Whether the chain may name segments to free or truncate after the commit.
     pub(crate) drops: bool,
     /// Set once its slot says that it has ended.
     pub(super) end: Option<(Scn, LogPosition)>,
@@ -86,6 +87,30 @@ impl Writer {
         self.started
             .as_ref()
             .map_or(Xid::NONE, |started| started.xid)
+    }
+
+    /// Makes a segment of its initial size, which a rollback frees.
+    pub(crate) async fn create_segment(&mut self, new: NewSegment<'_>) -> Result<Segment> {
+        loop {
+            let created = self.change(|change, undo| {
+                let Some(segment) = new.create(change, undo.xid)? else {
+                    return Ok(None);
+                };
+                undo.append(change, Undo::CreatedSegment(segment))?;
+                Ok(Some(segment))
+            });
+            match created.await? {
+                Some(segment) => {
+                    return self
+                        .txns
+                        .space
+                        .grow_to(segment, new.settings.initial_bytes)
+                        .await
+                        .map(|()| segment);
+                }
+                None => self.txns.space.make_room_for(new).await?,
+            }
+        }
     }
 
     /// Like `Cache::change`, with a way to write undo in the same redo record.
@@ -209,14 +234,8 @@ impl Transactions {
             if let Some(error) = cannot_extend {
                 return Err(error);
             }
-            match self
-                .space
-                .extend(full.segment, Purpose::Rollback, extents)
-                .await
-            {
-                Err(
-                    error @ (Error::TablespaceFull { .. } | Error::GroupFull(_) | Error::Limit(_)),
-                ) => cannot_extend = Some(error),
+            match self.space.extend(full.segment, extents).await {
+                Err(error) if error.is_lack_of_space() => cannot_extend = Some(error),
                 other => other?,
             }
         }
@@ -278,13 +297,14 @@ impl Transactions {
         Ok(())
     }
 
-    /// Frees the segments that an ended transaction dropped, and then its slot and its undo.
+    /// Carries out the drops and truncations of an ended transaction, and then frees its slot and its undo.
     pub(crate) async fn retire(&self, started: &mut Started) -> Result<()> {
         let (xid, segment) = (started.xid, started.segment);
         if started.drops {
             Box::pin(self.free_dropped(started)).await?;
+            // Durably, since nobody waits for a truncation that recovery would have to do again.
             self.cache
-                .change(|change| {
+                .change_durably(|change| {
                     let slot = slot_of(change.write(segment.anchor())?, segment, xid)?;
                     set_slot(
                         change,
@@ -311,8 +331,14 @@ impl Transactions {
         while address != UndoAddress::NONE {
             let bytes = self.read_undo(started.xid.segment(), address).await?;
             let record = Record::at(address, &bytes)?;
-            if let Undo::DroppedSegment(segment) = record.undo {
-                self.space.drop_segment(segment).await?;
+            match record.undo {
+                Undo::DroppedSegment(segment) => self.space.drop_segment(segment).await?,
+                Undo::TruncatedSegment { empty, reuse } => self
+                    .space
+                    .truncate(empty, started.xid, reuse)
+                    .await
+                    .or_else(|error| excuse_damage(empty, error))?,
+                _ => {}
             }
             address = record.previous;
         }

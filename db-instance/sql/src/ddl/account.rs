@@ -1,18 +1,25 @@
 //! Users and their privileges. One user at least is always a DBA.
 
-use ashlar_engine::LockMode;
+use ashlar_engine::{Contents, LockMode};
 
+use super::storage::Lasting;
 use super::{Definer, schema_lock};
 use crate::bind;
 use crate::dictionary::{DATABASE, Grant, Object, PUBLIC, SYS};
 use crate::error::{Notice, Result, SqlError, error};
-use crate::parse::ast::{Account, Name, Privilege};
+use crate::parse::ast::{Account, Name, Privilege, UserSpaces};
 
 pub(super) fn undefined_user(name: &str) -> SqlError {
     error!(
         UNDEFINED_OBJECT,
         "user \"{name}\" does not exist (ORA-01918)"
     )
+}
+
+/// [`UserSpaces`], with each tablespace by number.
+struct Spaces {
+    default_and_temporary: [Option<u32>; 2],
+    quotas: Vec<(u32, Option<u64>)>,
 }
 
 impl Definer<'_> {
@@ -23,16 +30,19 @@ impl Definer<'_> {
             Account::Create {
                 name,
                 password,
+                spaces,
                 if_not_exists,
             } => {
                 rights.require_dba("CREATE USER")?;
+                let spaces = self.lock_spaces(spaces).await?;
                 self.lock_accounts().await?;
                 let taken = format!("user \"{name}\" already exists");
                 match (self.has_user(name).await?, if_not_exists) {
                     (false, _) => {
                         dictionary
                             .create_user(self.transaction, name, &password.0)
-                            .await?
+                            .await?;
+                        self.alter_user(name, None, spaces).await?
                     }
                     (true, true) => self
                         .notices
@@ -41,19 +51,22 @@ impl Definer<'_> {
                 }
                 Ok("CREATE ROLE")
             }
-            Account::Alter { name, password } => {
+            Account::Alter {
+                name,
+                password,
+                spaces,
+            } => {
                 let name = name.as_ref().unwrap_or(&rights.user);
-                if *name != rights.user {
+                if *spaces != UserSpaces::default() {
+                    rights.require_dba("changing a user's tablespaces or quotas")?;
+                } else if *name != rights.user {
                     rights.require_dba("changing another user's password")?;
                 }
+                let spaces = self.lock_spaces(spaces).await?;
                 self.lock_accounts().await?;
-                match dictionary
-                    .set_password(self.transaction, name, &password.0)
-                    .await?
-                {
-                    true => Ok("ALTER ROLE"),
-                    false => Err(undefined_user(name)),
-                }
+                self.alter_user(name, password.as_ref().map(|it| it.0.as_str()), spaces)
+                    .await
+                    .map(|()| "ALTER ROLE")
             }
             Account::Drop {
                 name,
@@ -74,6 +87,72 @@ impl Definer<'_> {
                 Ok(if *grants { "GRANT" } else { "REVOKE" })
             }
         }
+    }
+
+    async fn lock_spaces(&mut self, named: &UserSpaces) -> Result<Spaces> {
+        let mut spaces = Spaces {
+            default_and_temporary: [None; 2],
+            quotas: Vec::new(),
+        };
+        if let Some(name) = &named.default {
+            spaces.default_and_temporary[0] =
+                Some(self.lock_holding(name, Contents::Permanent).await?);
+        }
+        if let Some(name) = &named.temporary {
+            spaces.default_and_temporary[1] =
+                Some(self.lock_holding(name, Contents::Temporary).await?);
+        }
+        for (name, limit) in &named.quotas {
+            spaces
+                .quotas
+                .push((self.lock_holding(name, Contents::Permanent).await?, *limit));
+        }
+        Ok(spaces)
+    }
+
+    async fn lock_holding(&mut self, tablespace: &str, contents: Contents) -> Result<u32> {
+        let found = self.lock_tablespace(tablespace, LockMode::Shared).await?;
+        if found.contents != contents {
+            let wanted = if contents == Contents::Permanent {
+                "permanent"
+            } else {
+                "temporary"
+            };
+            return Err(error!(
+                BAD_PARAMETER,
+                "tablespace \"{tablespace}\" will not do here: name a {wanted} one"
+            ));
+        }
+        Ok(found.number)
+    }
+
+    async fn alter_user(
+        &mut self,
+        name: &str,
+        password: Option<&str>,
+        spaces: Spaces,
+    ) -> Result<()> {
+        let user = self
+            .dictionary
+            .alter_user(
+                self.transaction,
+                name,
+                password,
+                spaces.default_and_temporary,
+            )
+            .await?;
+        let user = user.ok_or_else(|| undefined_user(name))?;
+        self.lasting.extend(
+            spaces
+                .quotas
+                .into_iter()
+                .map(|(tablespace, limit)| Lasting::Quota {
+                    user,
+                    tablespace,
+                    limit,
+                }),
+        );
+        Ok(())
     }
 
     /// Fails if the user has lost DBA while the statement waited.
@@ -114,6 +193,13 @@ impl Definer<'_> {
         }
         self.empty_schema(name, cascade).await?;
         self.lock_accounts().await?;
+        let snapshot = self.transaction.latest_snapshot().await?;
+        self.lasting.extend(
+            self.dictionary
+                .user_id(&snapshot, name)
+                .await?
+                .map(Lasting::ForgetQuotas),
+        );
         self.dictionary.drop_user(self.transaction, name).await?;
         self.keep_a_dba().await
     }

@@ -1,20 +1,16 @@
-//! CREATE and DROP INDEX, and the building of an index in sorted batches of bounded size.
+//! CREATE and DROP INDEX.
 
 use std::sync::Arc;
 
-use ashlar_engine::{Entries, RowId, Rows, SegmentKind};
+use ashlar_engine::SegmentKind;
 
 use super::{Definer, already_exists};
 use crate::bind::undefined_column;
-use crate::dictionary::{Index, KeyConstraint, KeyShape, Object, Table, store};
+use crate::dictionary::{Index, KeyConstraint, Object, Table};
 use crate::error::{Result, SqlError, error};
-use crate::execute::sort::SortBuffer;
 use crate::parse::ast::{CreateIndex, Name, Storage};
-use crate::types::Value;
 
 const MAX_KEY_COLUMNS: usize = 32;
-/// A sorted batch goes to the engine in parts of this many entries, so that other tasks get turns.
-const LOAD_ENTRIES: usize = 16_384;
 
 pub struct IndexRequest<'a> {
     pub name: Option<&'a str>,
@@ -125,7 +121,7 @@ impl Definer<'_> {
         };
         let (identity, placement) = (
             self.identity(&name).await?,
-            self.place(SegmentKind::Index, &name, storage).await?,
+            self.place(SegmentKind::Index, &name, storage, None).await?,
         );
         let index = Index {
             identity,
@@ -139,107 +135,10 @@ impl Definer<'_> {
         Ok(())
     }
 
-    /// Keys that hold a NULL are batched apart, since they may repeat even in a unique index.
-    async fn build(&mut self, table: &Table, index: &Index) -> Result<()> {
-        let (mut scan, mut rows) = (
-            self.transaction.snapshot().await?.scan(table.segment()),
-            Rows::default(),
-        );
-        let (mut batches, mut key, mut scratch) =
-            (<[SortBuffer; 2]>::default(), Vec::new(), Value::Null);
-        loop {
-            let more = scan.next(&mut rows).await?;
-            for (id, row) in rows.iter() {
-                let shape = index.key_of_row(table, row, &mut scratch, &mut key)?;
-                if shape != KeyShape::AllNull {
-                    key.extend(id.to_bytes());
-                    batches[usize::from(shape == KeyShape::Complete)].push(&key, |_| {});
-                }
-            }
-            if !more
-                || batches.iter().map(SortBuffer::size).sum::<usize>()
-                    >= self.context.settings.work_mem_bytes / 2
-            {
-                self.load(table, index, &mut batches[0], false).await?;
-                self.load(table, index, &mut batches[1], index.unique)
-                    .await?;
-            }
-            if !more {
-                return Ok(());
-            }
-            tokio::task::coop::consume_budget().await;
-        }
-    }
-
-    async fn load(
-        &mut self,
-        table: &Table,
-        index: &Index,
-        batch: &mut SortBuffer,
-        unique: bool,
-    ) -> Result<()> {
-        batch.sort();
-        let mut entries = Entries::default();
-        for start in (0..)
-            .step_by(LOAD_ENTRIES)
-            .take_while(|start| batch.get(*start).is_some())
-        {
-            entries.clear();
-            let records = (start..start + LOAD_ENTRIES)
-                .map_while(|place| batch.get(place)?.0.split_last_chunk());
-            records.for_each(|(key, id)| entries.push(key, RowId::from_bytes(*id)));
-            let loaded = self
-                .transaction
-                .index_load(index.segment(), &entries, unique)
-                .await;
-            if let Some(key) =
-                loaded.map_err(|error| SqlError::from_engine(error, Some(index.name())))?
-            {
-                return Err(self.duplicated(table, index, &key).await?);
-            }
-            tokio::task::yield_now().await;
-        }
-        batch.clear();
-        Ok(())
-    }
-
-    /// The error for a key that several rows have. The index may not hold it yet, so it is sought in the table.
-    async fn duplicated(
-        &mut self,
-        table: &Table,
-        index: &Index,
-        wanted: &[u8],
-    ) -> Result<SqlError> {
-        let error = error!(
-            UNIQUE,
-            "could not create unique index \"{}\" (ORA-01452)",
-            index.name()
-        )
-        .with_constraint(index.name());
-        let (mut scan, mut rows) = (
-            self.transaction.snapshot().await?.scan(table.segment()),
-            Rows::default(),
-        );
-        let (mut key, mut scratch) = (Vec::new(), Value::Null);
-        while scan.next(&mut rows).await? {
-            for (_, row) in rows.iter() {
-                index.key_of_row(table, row, &mut scratch, &mut key)?;
-                if key == wanted {
-                    return Ok(error.with_detail(format!(
-                        "Key {} is duplicated.",
-                        store::describe_key(table, index, &table.decode(row)?)
-                    )));
-                }
-            }
-            tokio::task::coop::consume_budget().await;
-        }
-        Ok(error)
-    }
-
     /// Frees an index that the caller takes out of its table's definition.
     pub(super) async fn release_index(&mut self, index: &Index) -> Result<()> {
         self.claim(index.name()).await?;
-        Ok(self.transaction.drop_segment(index.segment()).await?)
+        self.release_segment(&index.placement).await
     }
 
     pub(super) async fn drop_plain_index(&mut self, table: &str, name: &str) -> Result<()> {

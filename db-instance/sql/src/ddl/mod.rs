@@ -3,6 +3,8 @@
 
 mod account;
 mod index;
+mod index_build;
+mod segment;
 mod sequence;
 mod storage;
 mod table;
@@ -10,22 +12,19 @@ mod validate;
 
 use std::sync::Arc;
 
-use ashlar_engine::{LockMode, SegmentKind, SegmentSpec, Transaction};
+use ashlar_engine::{LockMode, Transaction};
 pub use validate::validate;
 
 use crate::bind::tree::{Rel, Statement};
 use crate::bind::{self, Binder};
-use crate::dictionary::{self, Dictionary, Identity, Object, Placement, Rights, SYS, Table};
+use crate::dictionary::{self, Dictionary, Identity, Object, Rights, SYS, Table};
 use crate::error::{Notice, Result, SqlError, error};
 use crate::execute::Execution;
 use crate::function::Context;
 use crate::parse::MAX_NAME_BYTES;
-use crate::parse::ast::{Ddl, Name, ObjectKind, Storage};
+use crate::parse::ast::{Ddl, Name, ObjectKind};
 use crate::plan;
 use crate::views::View;
-
-const DEFAULT_TABLESPACE: &str = "users";
-const DEFAULT_PCT_FREE: u8 = 10;
 
 /// One DDL statement at work.
 pub struct Definer<'a> {
@@ -38,6 +37,10 @@ pub struct Definer<'a> {
     schema: String,
     /// The ids of the tables and sequences that have been dropped.
     dropped: Vec<u32>,
+    /// The tablespace that is being dropped, whose contents may go even if it is read-only.
+    vacated: Option<u32>,
+    /// What [`Definer::conclude`] is to do.
+    lasting: Vec<storage::Lasting>,
 }
 
 /// Held shared by all DDL, before any other lock, and exclusively by VALIDATE DATABASE.
@@ -50,9 +53,9 @@ fn schema_lock(user: &str) -> u64 {
     dictionary::lock_key(user, "")
 }
 
-/// Held shared to put a segment in a tablespace, and exclusively to drop the tablespace.
-fn tablespace_lock(name: &str) -> u64 {
-    dictionary::lock_key("", name)
+/// Held shared to put a segment in a tablespace, and exclusively to drop or rename the tablespace.
+fn tablespace_lock(number: u32) -> u64 {
+    dictionary::lock_key("", &number.to_string())
 }
 
 fn wrong_kind(name: &Name, found: &Object, wanted: ObjectKind) -> SqlError {
@@ -80,6 +83,8 @@ impl<'a> Definer<'a> {
             notices,
             schema: rights.user.clone(),
             dropped: Vec::new(),
+            vacated: None,
+            lasting: Vec::new(),
         }
     }
 
@@ -87,7 +92,8 @@ impl<'a> Definer<'a> {
     /// command's tag. The caller goes on to [`Definer::conclude`] and commits, or after an error rolls back.
     pub async fn prepare(&mut self, ddl: &Ddl) -> Result<String> {
         if let Ddl::CreateTablespace(_)
-        | Ddl::AddDataFile(..)
+        | Ddl::AlterTablespace(..)
+        | Ddl::AlterDataFile { .. }
         | Ddl::DropTablespace { .. }
         | Ddl::CreateRollbackSegment { .. } = ddl
         {
@@ -131,17 +137,50 @@ impl<'a> Definer<'a> {
                 self.drop_objects(*kind, names, *if_exists).await?;
                 return Ok(format!("DROP {}", kind.word().to_uppercase()));
             }
-            Ddl::Truncate(names) => self.truncate(names).await.map(|()| "TRUNCATE TABLE"),
-            Ddl::CreateTablespace(spec) => self
-                .lock_tablespace(&spec.name, LockMode::Exclusive)
+            Ddl::Truncate {
+                names,
+                reuse_storage,
+            } => self
+                .truncate(names, *reuse_storage)
                 .await
-                .map(|()| "CREATE TABLESPACE"),
-            Ddl::AddDataFile(name, _) => self
-                .lock_tablespace(name, LockMode::Shared)
+                .map(|()| "TRUNCATE TABLE"),
+            Ddl::AlterSegment {
+                kind,
+                name,
+                if_exists,
+                change,
+            } => {
+                self.alter_segment(*kind, name, *if_exists, change).await?;
+                return Ok(format!("ALTER {}", kind.word().to_uppercase()));
+            }
+            Ddl::Analyze { name, computes } => {
+                self.analyze(name, *computes).await.map(|()| "ANALYZE")
+            }
+            Ddl::CreateTablespace(_) => Ok("CREATE TABLESPACE"),
+            Ddl::AlterTablespace(name, change) => self
+                .lock_for_change(name, change)
                 .await
                 .map(|()| "ALTER TABLESPACE"),
-            Ddl::DropTablespace { name, contents, .. } => self
-                .vacate(name, *contents)
+            Ddl::AlterDataFile {
+                file,
+                tablespace,
+                change,
+            } => {
+                let tag = if tablespace.is_some() {
+                    "ALTER TABLESPACE"
+                } else {
+                    "ALTER DATABASE"
+                };
+                self.alter_data_file(file, tablespace.as_deref(), *change)
+                    .await
+                    .map(|()| tag)
+            }
+            Ddl::DropTablespace {
+                name,
+                if_exists,
+                contents,
+            } => self
+                .vacate(name, *if_exists, *contents)
                 .await
                 .map(|()| "DROP TABLESPACE"),
             Ddl::CreateRollbackSegment { tablespace, .. } => self
@@ -152,7 +191,7 @@ impl<'a> Definer<'a> {
                     LockMode::Shared,
                 )
                 .await
-                .map(|()| "CREATE ROLLBACK SEGMENT"),
+                .map(|_| "CREATE ROLLBACK SEGMENT"),
         };
         tag.map(str::to_owned)
     }
@@ -164,6 +203,12 @@ impl<'a> Definer<'a> {
     }
 
     async fn claim_written(&mut self, name: &Name) -> Result<Option<Object>> {
+        self.enter_schema(name).await?;
+        self.claim(&name.name).await
+    }
+
+    /// Checks that the user may define things in the schema of `name`, and makes that the current one.
+    async fn enter_schema(&mut self, name: &Name) -> Result<()> {
         let schema = name.schema.as_deref().unwrap_or(&self.rights.user);
         if matches!(schema, SYS | "pg_catalog" | "information_schema") {
             return Err(bind::system_object(name));
@@ -186,7 +231,7 @@ impl<'a> Definer<'a> {
             );
         }
         schema.clone_into(&mut self.schema);
-        self.claim(&name.name).await
+        Ok(())
     }
 
     /// Locks a name for a new object. Returns false if it is taken and that is to be let pass.
@@ -208,7 +253,18 @@ impl<'a> Definer<'a> {
         name: &Name,
         if_exists: bool,
     ) -> Result<Option<Object>> {
-        match self.claim_written(name).await? {
+        let found = self.claim_written(name).await?;
+        self.expect_kind(found, kind, name, if_exists)
+    }
+
+    fn expect_kind(
+        &mut self,
+        found: Option<Object>,
+        kind: ObjectKind,
+        name: &Name,
+        if_exists: bool,
+    ) -> Result<Option<Object>> {
+        match found {
             Some(object) if object.kind() == kind => return Ok(Some(object)),
             Some(object) => return Err(wrong_kind(name, &object, kind)),
             None if View::find(name.schema.as_deref(), &name.name).is_some() && !if_exists => {
@@ -260,41 +316,6 @@ impl<'a> Definer<'a> {
             owner: self.schema.clone(),
             name: name.to_owned(),
             created: self.context.statement_start,
-        })
-    }
-
-    async fn place(
-        &mut self,
-        kind: SegmentKind,
-        name: &str,
-        storage: &Storage,
-    ) -> Result<Placement> {
-        let preferred = Some(self.context.settings.get("default_tablespace")?.1)
-            .filter(|name| !name.is_empty());
-        let tablespace = storage
-            .tablespace
-            .as_deref()
-            .or(preferred)
-            .unwrap_or(DEFAULT_TABLESPACE)
-            .to_owned();
-        let pct_free = storage.pct_free.unwrap_or(DEFAULT_PCT_FREE);
-        if ["system", "sysaux"].contains(&tablespace.as_str()) {
-            self.rights
-                .require_dba(format_args!("using tablespace \"{tablespace}\""))?;
-        }
-        self.lock_tablespace(&tablespace, LockMode::Shared).await?;
-        let segment = self
-            .transaction
-            .create_segment(SegmentSpec {
-                kind,
-                tablespace: tablespace.clone(),
-                pct_free,
-            })
-            .await;
-        Ok(Placement {
-            segment: segment.map_err(|error| SqlError::from_engine(error, Some(name)))?,
-            tablespace,
-            pct_free,
         })
     }
 

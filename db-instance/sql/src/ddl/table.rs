@@ -1,4 +1,4 @@
-//! CREATE, ALTER, TRUNCATE and DROP TABLE.
+//! CREATE, ALTER and DROP TABLE.
 
 use std::sync::Arc;
 
@@ -8,12 +8,10 @@ use super::Definer;
 use super::index::IndexRequest;
 use crate::bind::tree::Action;
 use crate::bind::undefined_column;
-use crate::dictionary::{Check, Column, KeyConstraint, Object, Placement, Sequence, Table};
+use crate::dictionary::{Check, Column, KeyConstraint, Object, Sequence, Table};
 use crate::error::{Notice, Result, SqlError, error};
 use crate::function::MAX_VALUE_BYTES;
-use crate::parse::ast::{
-    ColumnDefinition, Constraint, CreateTable, Name, Query, Storage, TableChange,
-};
+use crate::parse::ast::{ColumnDefinition, Constraint, CreateTable, Name, Query, TableChange};
 use crate::types::{Kind, Type};
 
 const MAX_COLUMNS: usize = 1000;
@@ -72,7 +70,7 @@ impl Definer<'_> {
             let name = &create.name.name;
             let (identity, placement) = (
                 self.identity(name).await?,
-                self.place(SegmentKind::Table, name, &create.storage)
+                self.place(SegmentKind::Table, name, &create.storage, None)
                     .await?,
             );
             let mut table = Table {
@@ -332,40 +330,6 @@ impl Definer<'_> {
         Ok(())
     }
 
-    pub(super) async fn truncate(&mut self, names: &[Name]) -> Result<()> {
-        for name in names {
-            let Some(mut table) = self.claim_table(name, false).await? else {
-                continue;
-            };
-            self.replace_segment(SegmentKind::Table, &name.name, &mut table.placement)
-                .await?;
-            for index in &mut table.indexes {
-                self.replace_segment(
-                    SegmentKind::Index,
-                    &index.identity.name,
-                    &mut index.placement,
-                )
-                .await?;
-            }
-            self.dictionary.save_table(self.transaction, &table).await?;
-        }
-        Ok(())
-    }
-
-    async fn replace_segment(
-        &mut self,
-        kind: SegmentKind,
-        name: &str,
-        placement: &mut Placement,
-    ) -> Result<()> {
-        let storage = Storage {
-            tablespace: Some(placement.tablespace.clone()),
-            pct_free: Some(placement.pct_free),
-        };
-        let old = std::mem::replace(placement, self.place(kind, name, &storage).await?);
-        Ok(self.transaction.drop_segment(old.segment).await?)
-    }
-
     /// Adds the table's sequences to `orphans`, for the caller to erase once all its tables are gone.
     pub(super) async fn drop_table(
         &mut self,
@@ -385,7 +349,10 @@ impl Definer<'_> {
             }
         }
         self.dropped.push(table.identity.id);
-        self.transaction.drop_segment(table.segment()).await?;
+        self.release_segment(&table.placement).await?;
+        self.dictionary
+            .set_statistics(self.transaction, table.identity.id, None)
+            .await?;
         self.dictionary
             .erase(self.transaction, table.identity.id)
             .await

@@ -44,8 +44,7 @@ fn placement(row: &[Value]) -> Result<Placement> {
     let segment = Segment::from_bytes(row[6].bytes()).ok_or_else(damaged)?;
     Ok(Placement {
         segment,
-        tablespace: row[7].text().to_owned(),
-        pct_free: row[8].int() as u8,
+        tablespace: row[7].int() as u32,
     })
 }
 
@@ -65,12 +64,7 @@ fn object_row(
         placement
             .map(|placement| placement.segment.to_bytes().to_vec())
             .into(),
-        placement
-            .map(|placement| placement.tablespace.as_str())
-            .into(),
-        placement
-            .map(|placement| u32::from(placement.pct_free))
-            .into(),
+        placement.map(|placement| placement.tablespace).into(),
     ]
 }
 
@@ -130,6 +124,8 @@ impl Dictionary {
             tables: self.tables.clone(),
             users: self.users(&snapshot).await?,
             grants: self.grants(&snapshot).await?,
+            tablespaces: self.database.tablespaces().await?,
+            statistics: self.statistics(&snapshot).await?,
             ..Catalog::default()
         };
         let mut rows = layout::read_all(&snapshot, self.part(Part::Objects)).await?;

@@ -21,11 +21,10 @@ use crate::parse;
 use crate::types::{Value, datetime};
 
 /// Covers these tables, and the stored and key forms of values.
-pub const FORMAT: i64 = 2;
+pub const FORMAT: i64 = 3;
 /// The schema of the dictionary and of Oracle's views.
 pub const SYS: &str = "sys";
 const SYSTEM_TABLESPACE: &str = "system";
-const PCT_FREE: u8 = 10;
 
 #[derive(Clone, Copy)]
 pub enum Part {
@@ -37,6 +36,7 @@ pub enum Part {
     Sequences,
     Users,
     Grants,
+    Statistics,
 }
 
 struct Layout {
@@ -53,11 +53,11 @@ const ROOT: Layout = Layout {
 };
 
 /// In the order of [`Part`].
-const LAYOUTS: [Layout; 8] = [
+const LAYOUTS: [Layout; 9] = [
     Layout {
         name: "obj$",
         columns: "base# int8, obj# int8, owner text, name text, type text, created timestamptz, segment bytea, \
-                  tablespace text, pct_free int4",
+                  ts# int8",
         indexes: &[(true, &[0, 1]), (true, &[2, 3])],
     },
     Layout {
@@ -90,13 +90,18 @@ const LAYOUTS: [Layout; 8] = [
     Layout {
         name: "user$",
         columns: "name text, user# int8, created timestamptz, salt bytea, iterations int8, stored_key bytea, \
-                  server_key bytea",
+                  server_key bytea, default_ts# int8, temporary_ts# int8",
         indexes: &[(true, &[0])],
     },
     Layout {
         name: "auth$",
         columns: "base# int8, grantee text, privilege text",
         indexes: &[(true, &[0, 1, 2]), (false, &[1])],
+    },
+    Layout {
+        name: "stat$",
+        columns: "base# int8, num_rows int8, row_bytes int8, chain_cnt int8, blocks int8, empty_blocks int8, analyzed timestamptz",
+        indexes: &[(true, &[0])],
     },
 ];
 
@@ -116,7 +121,7 @@ impl Layout {
         format!("i_{}{}", self.name.trim_end_matches('$'), place + 1)
     }
 
-    fn table(&self, anchors: &Anchors) -> Result<Table> {
+    fn table(&self, anchors: &Anchors, tablespace: u32) -> Result<Table> {
         let locate = |name: String| {
             let Some((id, Some(segment))) = anchors.get(&name).copied() else {
                 return Err(SqlError::corrupt(format_args!(
@@ -126,8 +131,7 @@ impl Layout {
             let created = anchors.get("created").map_or(0, |(created, _)| *created);
             let placement = Placement {
                 segment,
-                tablespace: SYSTEM_TABLESPACE.to_owned(),
-                pct_free: PCT_FREE,
+                tablespace,
             };
             Ok((
                 Identity {
@@ -194,10 +198,15 @@ async fn read_anchors(transaction: &mut Transaction, root: &Table) -> Result<Anc
 
 /// The tables in the order of [`Part`], then the root. If this call made them, in `transaction`, it says so.
 pub async fn open(database: &Database) -> Result<(Vec<Arc<Table>>, Transaction, bool)> {
-    let root = ROOT.table(&Anchors::from([(
-        ROOT.name.to_owned(),
-        (0, Some(database.root_table())),
-    )]))?;
+    let tablespaces = database.tablespaces().await?;
+    let system = tablespaces.iter().find(|it| it.name == SYSTEM_TABLESPACE);
+    let system = system
+        .ok_or_else(|| SqlError::corrupt("the control file"))?
+        .number;
+    let root = ROOT.table(
+        &Anchors::from([(ROOT.name.to_owned(), (0, Some(database.root_table())))]),
+        system,
+    )?;
     let mut transaction = database.begin(Isolation::ReadCommitted);
     let mut anchors = read_anchors(&mut transaction, &root).await?;
     if anchors.is_empty() {
@@ -214,7 +223,7 @@ pub async fn open(database: &Database) -> Result<(Vec<Arc<Table>>, Transaction, 
     let tables = LAYOUTS
         .iter()
         .chain([&ROOT])
-        .map(|layout| layout.table(&anchors).map(Arc::new));
+        .map(|layout| layout.table(&anchors, system).map(Arc::new));
     Ok((tables.collect::<Result<_>>()?, transaction, fresh))
 }
 
@@ -258,7 +267,8 @@ async fn create(
             let spec = SegmentSpec {
                 kind,
                 tablespace: SYSTEM_TABLESPACE.to_owned(),
-                pct_free: PCT_FREE,
+                settings: Default::default(),
+                owner: None,
             };
             anchors.insert(
                 name,
@@ -291,10 +301,10 @@ mod tests {
     #[test]
     fn an_unknown_format_is_refused_by_name() {
         let check = |format| check_format(&Anchors::from([("format".to_owned(), (format, None))]));
-        assert!(check(2).is_ok());
+        assert!(check(3).is_ok());
         assert_eq!(
-            check(3).unwrap_err().message(),
-            "the dictionary has format 3, and this release reads format 2"
+            check(4).unwrap_err().message(),
+            "the dictionary has format 4, and this release reads format 3"
         );
     }
 }

@@ -10,13 +10,14 @@ mod layout;
 mod rights;
 mod schema;
 mod sequence;
+mod space;
 pub mod store;
 mod user;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use ashlar_engine::{Database, LockMode, RowId, Segment, Snapshot, Transaction};
+use ashlar_engine::{Database, LockMode, RowId, Segment, Snapshot, TablespaceInfo, Transaction};
 use layout::Part;
 pub use layout::{SYS, columns};
 use parking_lot::Mutex;
@@ -24,7 +25,8 @@ pub use rights::{DATABASE, Grant, PUBLIC, Rights};
 pub use schema::{
     Check, Column, Identity, Index, KeyConstraint, KeyShape, Object, Placement, Sequence, Table,
 };
-pub use user::ScramVerifier;
+pub use space::{Statistics, writing_lock};
+pub use user::{ScramVerifier, User};
 
 use crate::error::Result;
 use crate::parse::ast::{ObjectKind, Privilege};
@@ -47,6 +49,20 @@ struct Cache {
     /// By owner, then name.
     objects: BTreeMap<String, BTreeMap<String, Option<Object>>>,
     names: usize,
+    tablespaces: Option<Arc<[TablespaceInfo]>>,
+}
+
+impl Cache {
+    /// Starts afresh if it is of another version, or full.
+    fn at(&mut self, version: u64) -> &mut Cache {
+        if self.version != version || self.names >= MAX_CACHED_NAMES {
+            *self = Cache {
+                version,
+                ..Cache::default()
+            };
+        }
+        self
+    }
 }
 
 /// Everything, as of one moment, for the system views.
@@ -54,7 +70,10 @@ struct Cache {
 pub struct Catalog {
     pub tables: Vec<Arc<Table>>,
     pub sequences: Vec<Arc<Sequence>>,
-    pub users: Vec<Identity>,
+    pub users: Vec<User>,
+    pub tablespaces: Vec<TablespaceInfo>,
+    /// By the id of the table.
+    pub statistics: BTreeMap<u32, Statistics>,
     pub grants: Vec<Grant>,
     /// It has only what one user may see.
     pub is_restricted: bool,
@@ -117,13 +136,17 @@ impl Dictionary {
             return Ok(object);
         }
         let object = Box::pin(self.read(transaction, owner, name)).await?;
-        let mut cache = self.cache.lock();
-        if cache.version != version || cache.names >= MAX_CACHED_NAMES {
-            *cache = Cache {
-                version,
-                ..Cache::default()
-            };
+        if let Some(Object::Table(table)) = &object {
+            for segment in table
+                .placements()
+                .map(|placement| placement.segment)
+                .collect::<Vec<_>>()
+            {
+                Box::pin(self.database.await_segment(segment)).await?;
+            }
         }
+        let mut cache = self.cache.lock();
+        let cache = cache.at(version);
         cache.names += 1;
         cache
             .objects
@@ -158,9 +181,9 @@ impl Dictionary {
 
     /// The size of a segment's extents; 0 if it has been dropped.
     pub async fn segment_bytes(&self, segment: Segment) -> Result<u64> {
-        match self.database.extents(segment).await {
+        match self.database.segment_info(segment).await {
             Err(ashlar_engine::Error::SegmentGone) => Ok(0),
-            extents => Ok(extents?.iter().map(|extent| extent.bytes).sum()),
+            info => Ok(info.map(|info| u64::from(info.blocks) * u64::from(info.block_size))?),
         }
     }
 
@@ -252,9 +275,19 @@ impl Catalog {
             (BUILT_IN + 1, "information_schema"),
             (BUILT_IN + 2, SYS),
         ];
-        built_in
-            .into_iter()
-            .chain(self.users.iter().map(|user| (user.id, user.name.as_str())))
+        built_in.into_iter().chain(
+            self.users
+                .iter()
+                .map(|user| (user.identity.id, user.identity.name.as_str())),
+        )
+    }
+
+    /// Empty if it has been dropped.
+    pub fn tablespace_name(&self, number: u32) -> &str {
+        self.tablespaces
+            .iter()
+            .find(|it| it.number == number)
+            .map_or("", |it| &it.name)
     }
 
     pub fn schema_id(&self, name: &str) -> Option<u32> {

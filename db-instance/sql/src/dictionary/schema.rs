@@ -24,8 +24,8 @@ pub struct Identity {
 #[derive(Clone, Debug)]
 pub struct Placement {
     pub segment: Segment,
-    pub tablespace: String,
-    pub pct_free: u8,
+    /// By number, which a renaming does not change. The segment's header has its other attributes.
+    pub tablespace: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -125,6 +125,11 @@ impl Table {
 
     pub fn segment(&self) -> Segment {
         self.placement.segment
+    }
+
+    /// The table's, and its indexes'.
+    pub fn placements(&self) -> impl Iterator<Item = &Placement> {
+        std::iter::once(&self.placement).chain(self.indexes.iter().map(|index| &index.placement))
     }
 
     pub fn position(&self, column: &str) -> Option<usize> {

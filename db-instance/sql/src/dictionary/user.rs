@@ -1,6 +1,6 @@
 //! Users, and what is kept of their passwords: only what SCRAM-SHA-256 (RFC 5802) needs to check one.
 
-use ashlar_engine::{Isolation, Snapshot, Transaction};
+use ashlar_engine::{Isolation, Snapshot, TablespaceInfo, Transaction};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::{Digest, Sha256};
@@ -11,8 +11,53 @@ use crate::error::{Result, SqlError, error};
 use crate::parse::MAX_NAME_BYTES;
 use crate::types::{Value, datetime};
 
+const TEMP: &str = "temp";
 const ITERATIONS: u32 = 4096;
 const MAX_PASSWORD_BYTES: usize = 1024;
+
+/// The columns of `user$` that hold the verifier, and those that hold tablespaces.
+const VERIFIER: std::ops::Range<usize> = 3..7;
+const TABLESPACES: [usize; 2] = [7, 8];
+
+pub struct User {
+    pub identity: Identity,
+    default_tablespace: Option<u32>,
+    temporary_tablespace: Option<u32>,
+}
+
+impl User {
+    fn read(row: &[Value]) -> User {
+        let name = row[0].text().to_owned();
+        let [default_tablespace, temporary_tablespace] =
+            TABLESPACES.map(|place| (!row[place].is_null()).then(|| row[place].int() as u32));
+        User {
+            identity: Identity {
+                id: row[1].int() as u32,
+                owner: name.clone(),
+                name,
+                created: row[2].timestamp(),
+            },
+            default_tablespace,
+            temporary_tablespace,
+        }
+    }
+
+    /// USERS, unless the user has been given another that still exists.
+    pub fn default_tablespace<'a>(&self, all: &'a [TablespaceInfo]) -> &'a str {
+        name_among(all, self.default_tablespace).unwrap_or("users")
+    }
+
+    /// TEMP, likewise.
+    pub fn temporary_tablespace<'a>(&self, all: &'a [TablespaceInfo]) -> &'a str {
+        name_among(all, self.temporary_tablespace).unwrap_or(TEMP)
+    }
+}
+
+fn name_among(all: &[TablespaceInfo], number: Option<u32>) -> Option<&str> {
+    all.iter()
+        .find(|it| Some(it.number) == number)
+        .map(|it| it.name.as_str())
+}
 
 /// What a server needs to check a password, and from which the password cannot be read.
 #[derive(Clone)]
@@ -118,32 +163,67 @@ impl Dictionary {
             .find(|row| row[0].text() == user))
     }
 
-    pub async fn user_id(&self, snapshot: &Snapshot, user: &str) -> Result<Option<u32>> {
+    pub async fn user(&self, snapshot: &Snapshot, user: &str) -> Result<Option<User>> {
         Ok(self
             .user_row(snapshot, user)
             .await?
-            .map(|row| row[1].int() as u32))
+            .map(|row| User::read(&row)))
     }
 
-    /// Returns whether there is such a user.
-    pub async fn set_password(
+    pub async fn temporary_tablespace(&self, user: &str) -> Result<String> {
+        let snapshot = self
+            .database
+            .begin(Isolation::ReadCommitted)
+            .snapshot()
+            .await?;
+        let (user, all) = (
+            self.user(&snapshot, user).await?,
+            self.database.tablespaces().await?,
+        );
+        Ok(user
+            .as_ref()
+            .map_or(TEMP, |user| user.temporary_tablespace(&all))
+            .to_owned())
+    }
+
+    pub async fn user_id(&self, snapshot: &Snapshot, user: &str) -> Result<Option<u32>> {
+        Ok(self
+            .user(snapshot, user)
+            .await?
+            .map(|user| user.identity.id))
+    }
+
+    /// Sets whichever are given of the password, the default tablespace and the temporary one. Gives
+    /// the user's id, if there is such a user.
+    pub async fn alter_user(
         &self,
         transaction: &mut Transaction,
         user: &str,
-        password: &str,
-    ) -> Result<bool> {
+        password: Option<&str>,
+        tablespaces: [Option<u32>; 2],
+    ) -> Result<Option<u32>> {
         let Some(mut row) = self
             .user_row(&transaction.latest_snapshot().await?, user)
             .await?
         else {
-            return Ok(false);
+            return Ok(None);
         };
-        row.splice(3..7, self.verifier_columns(user, password)?);
+        if let Some(password) = password {
+            row.splice(VERIFIER, self.verifier_columns(user, password)?);
+        }
+        for (place, number) in TABLESPACES
+            .into_iter()
+            .zip(tablespaces)
+            .filter(|(_, number)| number.is_some())
+        {
+            row[place] = number.into();
+        }
+        let id = row[1].int() as u32;
         self.delete(transaction, Part::Users, 0, &[user.into()])
             .await?;
         self.insert(transaction, Part::Users, vec![row])
             .await
-            .map(|()| true)
+            .map(|()| Some(id))
     }
 
     pub async fn drop_user(&self, transaction: &mut Transaction, user: &str) -> Result<()> {
@@ -173,20 +253,11 @@ impl Dictionary {
         }))
     }
 
-    pub(super) async fn users(&self, snapshot: &Snapshot) -> Result<Vec<Identity>> {
-        let identity = |row: &Vec<Value>| {
-            let name = row[0].text().to_owned();
-            Identity {
-                id: row[1].int() as u32,
-                owner: name.clone(),
-                name,
-                created: row[2].timestamp(),
-            }
-        };
+    pub(super) async fn users(&self, snapshot: &Snapshot) -> Result<Vec<User>> {
         Ok(layout::read_all(snapshot, self.part(Part::Users))
             .await?
             .iter()
-            .map(identity)
+            .map(|row| User::read(row))
             .collect())
     }
 }

@@ -4,15 +4,17 @@
 //! what it needs, having left its state such that the same call can be made again. [`Runner::pull`]
 //! provides what is needed and repeats the call. So no future is made, or boxed, for each row.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::sync::Arc;
 use std::time::Duration;
 
 use ashlar_engine::Snapshot;
+use futures::future::BoxFuture;
 
 use super::evaluate::Draws;
 use super::operator::{self, Operator};
 use super::scan::Cursor;
+use super::workspace::Workspace;
 use crate::bind::tree::{Slot, Yield};
 use crate::error::{Result, SqlError, error};
 use crate::function::{Context, check_row_size};
@@ -32,6 +34,8 @@ pub enum Halt {
     },
     Sequence(usize),
     Sleep(Duration),
+    /// A read or a write of temporary space.
+    Temporary(BoxFuture<'static, Result<()>>),
     Yield,
 }
 
@@ -43,6 +47,11 @@ impl From<SqlError> for Halt {
 
 pub type Step<T> = Result<T, Halt>;
 
+/// The error for bytes from temporary space that do not decode.
+pub fn damaged() -> SqlError {
+    SqlError::corrupt("temporary data")
+}
+
 /// A subquery's value, and the outer values for which it holds.
 #[derive(Default)]
 pub struct Answer {
@@ -51,7 +60,7 @@ pub struct Answer {
     held: Held,
 }
 
-/// One holder's share of the statement's memory.
+/// The memory of one holder that cannot spill.
 #[derive(Default)]
 pub struct Held(usize);
 
@@ -64,6 +73,7 @@ pub struct Machine {
     pub cursors: Vec<Cursor>,
     pub answers: Vec<Answer>,
     pub draws: RefCell<Draws>,
+    workspace: OnceCell<Arc<Workspace>>,
     memory_bytes: usize,
     rows: u32,
 }
@@ -79,11 +89,27 @@ impl Machine {
         }
     }
 
+    pub fn workspace(&self) -> &Arc<Workspace> {
+        self.workspace.get_or_init(|| Workspace::new(&self.context))
+    }
+
+    /// Frees the temporary space once the statement has had this outcome, and passes that on.
+    pub async fn conclude<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        match self.workspace.get() {
+            Some(workspace) => workspace.conclude(outcome).await,
+            None => outcome,
+        }
+    }
+
     /// Records that a holder now takes this much memory.
     pub fn hold(&mut self, held: &mut Held, bytes: usize, what: &str) -> Result<()> {
         self.memory_bytes = self.memory_bytes - std::mem::replace(&mut held.0, bytes) + bytes;
+        self.check_fits(self.memory_bytes, what)
+    }
+
+    pub fn check_fits(&self, bytes: usize, what: &str) -> Result<()> {
         let limit = self.context.settings.work_mem_bytes;
-        if self.memory_bytes > limit {
+        if bytes > limit {
             return Err(error!(OUT_OF_MEMORY, "{what} needs more than the {} kB that work_mem gives a statement", limit >> 10)
                 .with_hint("Handle fewer rows at a time, add an index, or raise the limit: SET work_mem = '256MB'."));
         }
@@ -174,6 +200,7 @@ impl Runner {
                 .map(|_| Answer::default())
                 .collect(),
             draws: RefCell::default(),
+            workspace: OnceCell::new(),
             memory_bytes: 0,
             rows: 0,
         };
@@ -222,6 +249,7 @@ impl Runner {
                     .await?;
                 }
                 Err(Halt::Sleep(time)) => Box::pin(tokio::time::sleep(time)).await,
+                Err(Halt::Temporary(transfer)) => transfer.await?,
                 Err(Halt::Yield) => tokio::task::yield_now().await,
             }
         }

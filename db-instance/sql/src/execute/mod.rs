@@ -4,18 +4,27 @@
 //! that it returns, because under READ COMMITTED it starts again if it meets a newer row.
 
 pub mod copy;
+mod distinct;
 mod evaluate;
 mod group;
+mod hash_join;
 mod join;
+mod key_sort;
+mod keys;
 mod machine;
 mod modify;
 mod operator;
 mod scan;
-pub mod sort;
+mod set;
+mod sort;
+mod sorter;
+mod tape;
+mod workspace;
 
 use std::sync::Arc;
 
 use ashlar_engine::{Snapshot, Transaction};
+pub use key_sort::KeySort;
 use machine::Runner;
 use modify::{Changes, check_row};
 use operator::Operator;
@@ -59,6 +68,11 @@ impl Execution {
 
     /// Runs a statement that changes or locks rows. After an error the caller must roll it back.
     pub async fn apply(&mut self, transaction: &mut Transaction) -> Result<()> {
+        let outcome = self.make_changes(transaction).await;
+        self.runner.machine.conclude(outcome).await
+    }
+
+    async fn make_changes(&mut self, transaction: &mut Transaction) -> Result<()> {
         let (plan, savepoint) = (self.plan().clone(), transaction.savepoint());
         let mut changes = Changes::new(&plan.statement, &mut self.runner);
         loop {
@@ -91,7 +105,10 @@ impl Execution {
     /// The slots, holding the next row of the result at the places of the plan's outputs.
     pub async fn next(&mut self) -> Result<Option<&[Value]>> {
         let found = match &mut self.held {
-            None => self.runner.pull(&mut *self.root).await?,
+            None => match self.runner.pull(&mut *self.root).await {
+                Ok(true) => true,
+                end => self.runner.machine.conclude(end).await?,
+            },
             Some((rows, given)) => modify::replay(&mut self.runner.machine, rows, given)?,
         };
         Ok(found.then_some(&self.runner.machine.slots))

@@ -2,7 +2,7 @@
 
 use ashlar_engine::{RowId, Snapshot, Transaction};
 
-use super::group::KeyTable;
+use super::keys::KeyTable;
 use super::machine::{Held, Machine, Runner};
 use super::operator::{self, Operator};
 use super::scan::{row_id, set_row_id};

@@ -4,10 +4,13 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::group::{Distinct, Group, Set};
-use super::join::{Hash, Loop};
+use super::distinct::Distinct;
+use super::group::Group;
+use super::hash_join::Hash;
+use super::join::Loop;
 use super::machine::{Halt, Machine, Step};
-use super::scan::{IndexScan, TableScan, ViewScan};
+use super::scan::{IndexScan, RowidScan, TableScan, ViewScan};
+use super::set::Set;
 use super::sort::Sort;
 use crate::bind::tree::{Expr, Slot, Source};
 use crate::error::{Result, error};
@@ -57,6 +60,7 @@ pub fn build(node: &Node, machine: &mut Machine) -> Box<dyn Operator> {
     };
     match node {
         Node::Scan(scan) if scan.index.is_some() => IndexScan::boxed(scan, machine),
+        Node::Scan(scan) if scan.rowids.is_some() => RowidScan::boxed(scan, machine),
         Node::Scan(scan) => TableScan::boxed(scan, machine),
         Node::Source(source) => match source.0 {
             Source::View(view) => ViewScan::boxed(view, &source.1, machine),
@@ -82,12 +86,12 @@ pub fn build(node: &Node, machine: &mut Machine) -> Box<dyn Operator> {
             left: None,
         }),
         Node::Loop(sides, nulls) => Loop::boxed(input(&sides[0]), input(&sides[1]), nulls),
-        Node::Hash(sides, join) => Hash::boxed(input(&sides[0]), input(&sides[1]), join),
-        Node::Group(below, grouping) => Group::boxed(input(below), grouping),
-        Node::Distinct(below, keys) => Distinct::boxed(input(below), keys),
-        Node::Sort(below, sorting, limit) => Sort::boxed(input(below), sorting, limit),
+        Node::Hash(sides, join) => Hash::boxed(input(&sides[0]), input(&sides[1]), join, machine),
+        Node::Group(below, grouping) => Group::boxed(input(below), grouping, machine),
+        Node::Distinct(below, keys, slots) => Distinct::boxed(input(below), keys, slots),
+        Node::Sort(below, sorting, limit) => Sort::boxed(input(below), sorting, limit, machine),
         Node::Set(operator, sides, slots) => {
-            Set::boxed(*operator, input(&sides[0]), input(&sides[1]), slots)
+            Set::boxed(*operator, sides.each_ref().map(input), slots, machine)
         }
     }
 }

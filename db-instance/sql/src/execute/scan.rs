@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ashlar_engine::{RowId, RowRef, Rows, Snapshot};
+use ashlar_engine::{Row, RowId, RowRef, Rows, Snapshot};
 
 use super::machine::{Halt, Machine, Step};
 use super::operator::Operator;
@@ -29,6 +29,13 @@ pub enum Cursor {
         place: usize,
         reader: Box<IndexReader>,
         found: Option<Option<RowId>>,
+    },
+    /// `wanted` holds the ROWIDs that are still to be tried.
+    Rowids {
+        plan: Arc<Scan>,
+        wanted: Vec<Value>,
+        row: Row,
+        found: Option<RowId>,
     },
     View {
         view: View,
@@ -66,6 +73,20 @@ impl Cursor {
                         .next(snapshot, &plan.row.table, &plan.row.table.indexes[*place])
                         .await?,
                 );
+            }
+            Self::Rowids {
+                plan,
+                wanted,
+                row,
+                found,
+            } => {
+                if let Some(rowid) = wanted.pop() {
+                    let table = &plan.row.table;
+                    let fetched =
+                        Box::pin(snapshot.fetch_extended(table.segment(), rowid.text(), row)).await;
+                    *found = fetched
+                        .map_err(|error| SqlError::from_engine(error, Some(table.name())))?;
+                }
             }
             Self::View { view, rows } => {
                 *rows = Some(
@@ -175,6 +196,68 @@ impl Operator for TableScan {
             id,
             row,
         )?;
+        Ok(true)
+    }
+}
+
+pub struct RowidScan {
+    plan: Arc<Scan>,
+    cursor: usize,
+    started: bool,
+}
+
+impl RowidScan {
+    pub fn boxed(plan: &Arc<Scan>, machine: &mut Machine) -> Box<dyn Operator> {
+        let cursor = Cursor::Rowids {
+            plan: plan.clone(),
+            wanted: Vec::new(),
+            row: Row::default(),
+            found: None,
+        }
+        .register(machine);
+        Box::new(Self {
+            plan: plan.clone(),
+            cursor,
+            started: false,
+        })
+    }
+}
+
+impl Operator for RowidScan {
+    fn open(&mut self, _: &mut Machine) {
+        self.started = false;
+    }
+
+    fn next(&mut self, machine: &mut Machine) -> Step<bool> {
+        machine.tick()?;
+        let listed = match self.plan.rowids.as_ref().filter(|_| !self.started) {
+            Some(expr) if expr.ty.array => Some(machine.evaluate(expr)?.array().to_vec()),
+            Some(expr) => Some(vec![machine.evaluate(expr)?.into_owned()]),
+            None => None,
+        };
+        let Cursor::Rowids {
+            wanted, row, found, ..
+        } = &mut machine.cursors[self.cursor]
+        else {
+            return Ok(false);
+        };
+        if let Some(mut listed) = listed {
+            listed.retain(|value| !value.is_null());
+            listed.sort_unstable_by(|a, b| b.compare(a));
+            listed.dedup_by(|a, b| a.compare(b).is_eq());
+            (*wanted, *found, self.started) = (listed, None, true);
+        }
+        match found.take() {
+            Some(id) => load(
+                &mut machine.slots,
+                &machine.plan.statement.used,
+                &self.plan,
+                id,
+                row.view(),
+            )?,
+            None if wanted.is_empty() => return Ok(false),
+            None => return Err(Halt::Cursor(self.cursor)),
+        }
         Ok(true)
     }
 }

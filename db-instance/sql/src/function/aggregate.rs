@@ -2,7 +2,7 @@
 
 use super::check_size;
 use crate::error::Result;
-use crate::types::{Decimal, Kind, Type, Value, cast};
+use crate::types::{Decimal, Kind, Type, Value, cast, stored};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Aggregate {
@@ -146,6 +146,24 @@ impl Accumulator {
         Ok(grown)
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        self.value.heap_bytes()
+    }
+
+    pub fn pack(&self, out: &mut Vec<u8>) {
+        stored::pack(&self.value, out);
+        stored::pack(&self.count.into(), out);
+    }
+
+    /// Takes a packed state off the front of `bytes`.
+    pub fn unpack(bytes: &mut &[u8]) -> Result<Self> {
+        let (mut value, mut count) = (Value::Null, Value::Null);
+        stored::unpack(bytes, &mut value)?;
+        stored::unpack(bytes, &mut count)?;
+        let count = count.int();
+        Ok(Self { value, count })
+    }
+
     pub fn finish(self, aggregate: Aggregate, result: Type) -> Result<Value> {
         let count = self.count as f64;
         Ok(match (aggregate, self.value) {
@@ -158,7 +176,7 @@ impl Accumulator {
             (Aggregate::Sum, Value::Float(sum)) => cast::float(sum, result.kind, sum.is_finite())?,
             (Aggregate::Variance { sample: true, .. }, _) if self.count < 2 => Value::Null,
             (Aggregate::Variance { sample, root }, Value::Array(state)) => {
-                let variance = state[1].float() / (count - f64::from(sample));
+                let variance = state.get(1).map_or(0.0, Value::float) / (count - f64::from(sample));
                 (if root { variance.sqrt() } else { variance }).into()
             }
             (_, value) => value,

@@ -1,9 +1,9 @@
 //! CREATE, ALTER and DROP USER, GRANT and REVOKE.
 
 use super::Parser;
-use super::ast::{Account, Password, Privilege};
+use super::ast::{Account, Password, Privilege, UserSpaces};
 use super::lexer::Kind;
-use crate::error::{Result, error};
+use crate::error::{Result, SqlError, error};
 
 impl Parser<'_> {
     pub(super) fn account(&mut self) -> Result<Option<Account>> {
@@ -15,9 +15,12 @@ impl Parser<'_> {
         Ok(Some(match verb {
             "create user" => {
                 let if_not_exists = self.eat("if not exists");
+                let name = self.identifier()?;
+                let (password, spaces) = self.user_options()?;
                 Account::Create {
-                    name: self.identifier()?,
-                    password: self.password()?,
+                    name,
+                    password: password.ok_or_else(|| self.no_password())?,
+                    spaces,
                     if_not_exists,
                 }
             }
@@ -28,9 +31,14 @@ impl Parser<'_> {
                 } else {
                     Some(self.identifier()?)
                 };
+                let (password, spaces) = self.user_options()?;
+                if password.is_none() && spaces == UserSpaces::default() {
+                    return Err(self.no_password());
+                }
                 Account::Alter {
                     name,
-                    password: self.password()?,
+                    password,
+                    spaces,
                 }
             }
             "drop user" => {
@@ -46,10 +54,37 @@ impl Parser<'_> {
     }
 
     /// No error quotes what may be the password.
-    fn password(&mut self) -> Result<Password> {
+    fn user_options(&mut self) -> Result<(Option<Password>, UserSpaces)> {
         self.eat("with");
-        self.eat("login");
-        self.refuse_user_options()?;
+        let (mut password, mut spaces) = (None, UserSpaces::default());
+        while *self.peek() != Kind::End && !self.sees(";") {
+            self.refuse_user_options()?;
+            match self.eat_any(&[
+                "login",
+                "default tablespace",
+                "temporary tablespace",
+                "quota",
+            ]) {
+                Some("login") => {}
+                Some("default tablespace") => spaces.default = Some(self.identifier()?),
+                Some("temporary tablespace") => spaces.temporary = Some(self.identifier()?),
+                Some(_) => {
+                    let limit = if self.eat("unlimited") {
+                        None
+                    } else {
+                        Some(self.size_or_zero()?)
+                    };
+                    self.expect("on")?;
+                    spaces.quotas.push((self.identifier()?, limit));
+                }
+                None if password.is_none() => password = Some(self.password()?),
+                None => return Err(self.no_password()),
+            }
+        }
+        Ok((password, spaces))
+    }
+
+    fn password(&mut self) -> Result<Password> {
         let password = match self.eat_any(&["identified by", "password", "encrypted password"]) {
             Some("identified by") if matches!(self.peek(), Kind::Word(_)) => {
                 // It keeps its case, unlike a name.
@@ -64,22 +99,24 @@ impl Parser<'_> {
             Some(_) => self.optional_string(),
             None => None,
         };
-        self.eat("login");
-        self.refuse_user_options()?;
-        let is_whole = *self.peek() == Kind::End || self.sees(";");
-        password.filter(|_| is_whole).map(Password).ok_or_else(|| {
-            error!(SYNTAX, "expected a password, and nothing after it")
-                .with_hint("Write IDENTIFIED BY \"password\" or PASSWORD 'password'.")
-                .at(self.at())
-        })
+        password.map(Password).ok_or_else(|| self.no_password())
+    }
+
+    fn no_password(&self) -> SqlError {
+        error!(
+            SYNTAX,
+            "expected one password, and only tablespaces and quotas beside it"
+        )
+        .with_hint("Write IDENTIFIED BY \"password\" or PASSWORD 'password'.")
+        .at(self.at())
     }
 
     fn refuse_user_options(&self) -> Result<()> {
         #[rustfmt::skip]
         let options = [
-            "account", "connection limit", "createdb", "createrole", "default tablespace", "identified externally",
-            "identified globally", "in role", "nologin", "password expire", "profile", "quota", "rename", "replace",
-            "replication", "set", "superuser", "temporary tablespace", "valid until",
+            "account", "connection limit", "createdb", "createrole", "identified externally",
+            "identified globally", "in role", "nologin", "password expire", "profile", "rename", "replace",
+            "replication", "set", "superuser", "valid until",
         ];
         self.refuse(&options)
     }

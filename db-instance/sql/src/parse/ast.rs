@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use ashlar_engine::{DataFileSpec, TablespaceSpec};
+use ashlar_engine::{DataFileChange, TablespaceChange, TablespaceSpec};
 
 use crate::types::Type;
 use crate::types::key::Order;
@@ -263,11 +263,16 @@ pub enum Statement {
     /// VACUUM or ANALYZE, with its tag.
     Maintain(&'static str, Vec<Name>),
     Validate,
+    /// A file's number and a block's.
+    Dump(u16, u32),
 }
 
 impl Statement {
     pub fn may_return_rows(&self) -> bool {
-        matches!(self, Self::Dml(_) | Self::Show(_) | Self::Validate)
+        matches!(
+            self,
+            Self::Dml(_) | Self::Show(_) | Self::Validate | Self::Dump(..)
+        )
     }
 }
 
@@ -309,9 +314,29 @@ pub enum Ddl {
         names: Vec<Name>,
         if_exists: bool,
     },
-    Truncate(Vec<Name>),
+    Truncate {
+        names: Vec<Name>,
+        reuse_storage: bool,
+    },
+    /// Of a table or an index.
+    AlterSegment {
+        kind: ObjectKind,
+        name: Name,
+        if_exists: bool,
+        change: SegmentChange,
+    },
+    /// ANALYZE TABLE, which computes statistics or deletes them.
+    Analyze {
+        name: Name,
+        computes: bool,
+    },
     CreateTablespace(TablespaceSpec),
-    AddDataFile(String, DataFileSpec),
+    AlterTablespace(String, TablespaceChange),
+    AlterDataFile {
+        file: FileName,
+        tablespace: Option<String>,
+        change: DataFileChange,
+    },
     DropTablespace {
         name: String,
         if_exists: bool,
@@ -329,12 +354,14 @@ pub enum Account {
     Create {
         name: String,
         password: Password,
+        spaces: UserSpaces,
         if_not_exists: bool,
     },
     /// No name means the current user.
     Alter {
         name: Option<String>,
-        password: Password,
+        password: Option<Password>,
+        spaces: UserSpaces,
     },
     Drop {
         name: String,
@@ -460,6 +487,40 @@ pub enum Constraint {
 pub struct Storage {
     pub tablespace: Option<String>,
     pub pct_free: Option<u8>,
+    pub init_trans: Option<u8>,
+    pub max_trans: Option<u8>,
+    /// What INITIAL, NEXT, PCTINCREASE and MINEXTENTS add up to.
+    pub initial_bytes: Option<u64>,
+    /// `Some(None)` is UNLIMITED.
+    pub max_extents: Option<Option<u32>>,
+    /// The first of the clauses that only free lists have a use for.
+    pub ignored: Option<&'static str>,
+}
+
+#[derive(Debug)]
+pub enum SegmentChange {
+    Settings(Storage),
+    Allocate(Option<u64>),
+    /// With the bytes to keep.
+    Deallocate(Option<u64>),
+    /// MOVE of a table, or REBUILD of an index.
+    Replace(Storage),
+    Coalesce,
+}
+
+#[derive(Debug)]
+pub enum FileName {
+    Number(u16),
+    Path(String),
+}
+
+/// The tablespaces that CREATE USER and ALTER USER name.
+#[derive(Debug, Default, PartialEq)]
+pub struct UserSpaces {
+    pub default: Option<String>,
+    pub temporary: Option<String>,
+    /// `None` is UNLIMITED.
+    pub quotas: Vec<(String, Option<u64>)>,
 }
 
 #[derive(Debug)]

@@ -29,8 +29,7 @@ impl Parser<'_> {
         #[rustfmt::skip]
         let verbs = [
             "copy", "explain", "set", "alter session set", "reset", "show", "deallocate", "discard all", "checkpoint",
-            "alter system checkpoint", "vacuum", "analyze", "validate database",
-            "create or replace", "create", "alter", "drop",
+            "alter system checkpoint", "vacuum", "analyze", "validate database", "alter system dump datafile", "create or replace", "create", "alter", "drop",
         ];
         Ok(
             match self.eat_any(&verbs).ok_or_else(|| self.unexpected())? {
@@ -53,6 +52,14 @@ impl Parser<'_> {
                 "discard all" => Statement::DiscardAll,
                 "checkpoint" | "alter system checkpoint" => Statement::Checkpoint,
                 "validate database" => Statement::Validate,
+                "alter system dump datafile" => {
+                    let file = self.file_number()?;
+                    self.expect("block")?;
+                    Statement::Dump(
+                        file,
+                        self.integer("a block's number", 0..=u32::MAX.into())? as u32,
+                    )
+                }
                 "vacuum" => self.maintain("VACUUM")?,
                 "analyze" => self.maintain("ANALYZE")?,
                 verb => match keywords::OBJECT_TYPES
@@ -71,6 +78,9 @@ impl Parser<'_> {
     fn ddl(&mut self) -> Result<Option<Ddl>> {
         if let Some(account) = self.account()? {
             return Ok(Some(Ddl::Account(account)));
+        }
+        if let Some(ddl) = self.segment_ddl()? {
+            return Ok(Some(ddl));
         }
         self.schema_ddl()?
             .map_or_else(|| self.storage_ddl(), |ddl| Ok(Some(ddl)))

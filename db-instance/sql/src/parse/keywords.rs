@@ -20,18 +20,18 @@ const RESERVED: &[&str] = &[
 pub const UNSUPPORTED_CLAUSES: &[&str] = &[
     "and chain", "as of", "bigfile", "bitmap", "cluster", "compress", "concurrently", "connect by", "current_time",
     "cycle", "deferrable", "disable", "exclude", "flashback", "for key share", "for no key update", "for share",
-    "force logging", "foreign key", "freelist", "freelists", "include", "inherits", "initially", "initrans", "into",
-    "lob", "localtime", "maxtrans", "minimum extent", "nologging", "novalidate", "not valid", "nowait",
+    "force logging", "foreign key", "freelist", "freelists", "include", "inherits", "initially", "into",
+    "lob", "localtime", "minimum extent", "nologging", "novalidate", "not valid", "nowait",
     "nulls not distinct", "offline", "on commit", "optimal", "organization", "over", "overlaps", "overriding",
-    "owned by", "parallel", "partition by", "partition of", "pctused", "pivot", "references", "restart identity",
-    "reuse storage", "reverse", "row movement", "segment creation", "similar to", "skip locked", "start with",
+    "owned by", "parallel", "partition by", "partition of", "pivot", "references", "restart identity",
+    "reverse", "row movement", "segment creation", "similar to", "skip locked", "start with",
     "storage", "symmetric", "tablesample", "use rollback segment", "variadic", "wait", "window", "with no data",
     "with ordinality", "with ties", "within group",
 ];
 
 #[rustfmt::skip]
 pub const UNSUPPORTED_COMMANDS: &[&str] = &[
-    "analyze table", "audit", "call", "close", "cluster", "comment", "commit prepared", "declare", "do", "execute",
+    "audit", "call", "close", "cluster", "comment", "commit prepared", "declare", "do", "execute",
     "fetch", "flashback", "import", "listen", "load", "lock", "merge", "move", "notify",
     "prepare transaction", "prepare", "purge", "reassign", "refresh", "reindex", "rename",
     "rollback prepared", "security label", "set constraints", "set role", "set session authorization", "unlisten",

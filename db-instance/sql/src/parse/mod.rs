@@ -12,6 +12,7 @@ mod keywords;
 mod lexer;
 mod modify;
 mod query;
+mod segment;
 mod storage;
 mod table;
 

@@ -1,9 +1,12 @@
-//! Oracle's storage DDL: tablespaces, data files, rollback segments and a segment's attributes.
+//! Oracle's storage DDL: tablespaces, data files and rollback segments.
 
-use ashlar_engine::{Allocation, Autoextend, Contents, DataFileSpec, TablespaceSpec};
+use ashlar_engine::{
+    Allocation, Autoextend, Contents, DataFileChange, DataFileSpec, TablespaceChange,
+    TablespaceSpec,
+};
 
 use super::Parser;
-use super::ast::{Ddl, Storage};
+use super::ast::{Ddl, FileName};
 use crate::error::{Result, error};
 
 const MEGABYTE: u64 = 1 << 20;
@@ -12,6 +15,12 @@ const DEFAULT_FILE_BYTES: u64 = 100 * MEGABYTE;
 
 impl Parser<'_> {
     pub(super) fn storage_ddl(&mut self) -> Result<Option<Ddl>> {
+        if self
+            .eat_any(&["alter database datafile", "alter database tempfile"])
+            .is_some()
+        {
+            return self.alter_data_file().map(Some);
+        }
         #[rustfmt::skip]
         let verbs = [
             "create tablespace", "create smallfile tablespace", "create temporary tablespace", "create undo tablespace",
@@ -28,16 +37,7 @@ impl Parser<'_> {
             }
             "create temporary tablespace" => self.tablespace(name, Contents::Temporary)?,
             "create undo tablespace" => self.tablespace(name, Contents::Undo)?,
-            "alter tablespace" if self.eat_any(&["add datafile", "add tempfile"]).is_some() => {
-                let file = self.data_file()?;
-                if self.sees(",") {
-                    return Err(self.unsupported("adding several data files in one statement"));
-                }
-                Ddl::AddDataFile(name, file)
-            }
-            "alter tablespace" => {
-                return Err(self.unsupported("ALTER TABLESPACE other than ADD DATAFILE"));
-            }
+            "alter tablespace" => self.alter_tablespace(name)?,
             "drop tablespace" => {
                 let contents = self.eat("including contents");
                 // Managed files always go with their tablespace.
@@ -61,6 +61,68 @@ impl Parser<'_> {
         }))
     }
 
+    fn alter_tablespace(&mut self, name: String) -> Result<Ddl> {
+        let verbs = [
+            "add datafile",
+            "add tempfile",
+            "drop datafile",
+            "drop tempfile",
+            "rename to",
+            "read only",
+            "read write",
+        ];
+        let change = match self.eat_any(&verbs) {
+            Some("add datafile" | "add tempfile") => {
+                TablespaceChange::AddFiles(self.list(Self::data_file)?)
+            }
+            Some("drop datafile" | "drop tempfile") => {
+                return Ok(Ddl::AlterDataFile {
+                    file: self.file_name()?,
+                    tablespace: Some(name),
+                    change: DataFileChange::Drop,
+                });
+            }
+            Some("rename to") => TablespaceChange::Rename(self.identifier()?),
+            Some(mode) => TablespaceChange::ReadOnly(mode == "read only"),
+            None if self.word(0).starts_with(char::is_alphabetic) => {
+                return Err(self.unsupported(&format!(
+                    "ALTER TABLESPACE ... {}",
+                    self.word(0).to_uppercase()
+                )));
+            }
+            None => return Err(self.unexpected()),
+        };
+        Ok(Ddl::AlterTablespace(name, change))
+    }
+
+    fn alter_data_file(&mut self) -> Result<Ddl> {
+        let file = self.file_name()?;
+        self.refuse(&["online", "drop"])?;
+        let change = match self.after("resize", Self::size)? {
+            Some(bytes) => DataFileChange::Resize(bytes),
+            None => {
+                self.expect("autoextend")?;
+                DataFileChange::Autoextend(self.autoextend(DEFAULT_FILE_BYTES)?)
+            }
+        };
+        Ok(Ddl::AlterDataFile {
+            file,
+            tablespace: None,
+            change,
+        })
+    }
+
+    fn file_name(&mut self) -> Result<FileName> {
+        Ok(match self.optional_string() {
+            Some(path) => FileName::Path(path),
+            None => FileName::Number(self.file_number()?),
+        })
+    }
+
+    pub(super) fn file_number(&mut self) -> Result<u16> {
+        Ok(self.integer("a file's number", 1..=u16::MAX.into())? as u16)
+    }
+
     fn tablespace(&mut self, name: String, contents: Contents) -> Result<Ddl> {
         #[rustfmt::skip]
         let clauses = [
@@ -71,7 +133,10 @@ impl Parser<'_> {
             name,
             contents,
             block_size: None,
-            allocation: Allocation::Auto,
+            allocation: match contents {
+                Contents::Temporary => Allocation::Uniform { bytes: MEGABYTE },
+                _ => Allocation::Auto,
+            },
             files: Vec::new(),
         };
         while let Some(clause) = self.eat_any(&clauses) {
@@ -116,27 +181,39 @@ impl Parser<'_> {
             (file.bytes, file.autoextend) = (bytes, None);
         }
         self.refuse(&["reuse"])?;
-        if self.eat("autoextend off") {
-            file.autoextend = None;
-        } else if self.eat("autoextend on") {
-            let next_bytes = self
-                .after("next", Self::size)?
-                .unwrap_or(file.bytes.min(DEFAULT_FILE_BYTES));
-            let max_bytes = if self.eat("maxsize unlimited") {
-                None
-            } else {
-                self.after("maxsize", Self::size)?
-            };
-            file.autoextend = Some(Autoextend {
-                next_bytes,
-                max_bytes,
-            });
+        if self.eat("autoextend") {
+            file.autoextend = self.autoextend(file.bytes.min(DEFAULT_FILE_BYTES))?;
         }
         Ok(file)
     }
 
-    fn size(&mut self) -> Result<u64> {
-        let (at, count) = (self.at(), self.integer("a size", 1..=i64::MAX)? as u64);
+    fn autoextend(&mut self, default_step: u64) -> Result<Option<Autoextend>> {
+        if self.eat("off") {
+            return Ok(None);
+        }
+        self.expect("on")?;
+        let next_bytes = self.after("next", Self::size)?.unwrap_or(default_step);
+        let max_bytes = if self.eat("maxsize unlimited") {
+            None
+        } else {
+            self.after("maxsize", Self::size)?
+        };
+        Ok(Some(Autoextend {
+            next_bytes,
+            max_bytes,
+        }))
+    }
+
+    pub(super) fn size(&mut self) -> Result<u64> {
+        self.size_from(1)
+    }
+
+    pub(super) fn size_or_zero(&mut self) -> Result<u64> {
+        self.size_from(0)
+    }
+
+    fn size_from(&mut self, least: i64) -> Result<u64> {
+        let (at, count) = (self.at(), self.integer("a size", least..=i64::MAX)? as u64);
         let shift = ["k", "m", "g", "t"]
             .iter()
             .position(|unit| self.eat(unit))
@@ -144,48 +221,6 @@ impl Parser<'_> {
         count
             .checked_mul(1 << shift)
             .ok_or_else(|| error!(BAD_PARAMETER, "size is too large").at(at))
-    }
-
-    pub(super) fn storage(&mut self) -> Result<Storage> {
-        let mut storage = Storage::default();
-        let clauses = [
-            "tablespace",
-            "pctfree",
-            "with (",
-            "logging",
-            "nocompress",
-            "noparallel",
-            "organization heap",
-            "without oids",
-        ];
-        while let Some(clause) = self.eat_any(&clauses) {
-            match clause {
-                "tablespace" => storage.tablespace = Some(self.identifier()?),
-                "pctfree" => storage.pct_free = Some(self.integer("PCTFREE", 0..=99)? as u8),
-                "with (" => {
-                    storage.pct_free = self.list(Self::storage_parameter)?.pop();
-                    self.expect(")")?;
-                }
-                _ => {}
-            }
-        }
-        Ok(storage)
-    }
-
-    /// PostgreSQL's fill factor, as the share of a block to leave free.
-    fn storage_parameter(&mut self) -> Result<u8> {
-        let name = self.label()?;
-        if name != "fillfactor" {
-            return Err(self.unsupported(&format!("storage parameter \"{name}\"")));
-        }
-        self.expect("=")?;
-        let percent = self
-            .option_value()?
-            .parse::<u8>()
-            .ok()
-            .filter(|percent| (10..=100).contains(percent));
-        Ok(100
-            - percent.ok_or_else(|| error!(BAD_PARAMETER, "fillfactor must be from 10 to 100"))?)
     }
 }
 

@@ -47,11 +47,21 @@ impl Parser<'_> {
             "truncate" => {
                 self.eat("table");
                 let names = self.list(Self::name)?;
-                while self
-                    .eat_any(&["continue identity", "drop storage", "cascade", "restrict"])
-                    .is_some()
-                {}
-                Ddl::Truncate(names)
+                let mut reuse_storage = false;
+                while let Some(clause) = self.eat_any(&[
+                    "continue identity",
+                    "drop storage",
+                    "reuse storage",
+                    "cascade",
+                    "restrict",
+                ]) {
+                    reuse_storage |= clause == "reuse storage";
+                }
+                self.refuse(&["drop all storage"])?;
+                Ddl::Truncate {
+                    names,
+                    reuse_storage,
+                }
             }
             _ => {
                 let kinds = [ObjectKind::Index, ObjectKind::Sequence];

@@ -49,6 +49,16 @@ fn restriction<'e>(
         .then_some((comparison, value))
 }
 
+/// A ROWID, or an array of them, that the row must have.
+fn wanted_rowids<'e>(row: &RowSlots, terms: &[&'e Expr]) -> Option<&'e Expr> {
+    terms.iter().find_map(
+        |term| match restriction(term, row, row.rowid() - row.first) {
+            Some((Comparison::Equal, value)) if value.ty.kind.is_text() => Some(value),
+            _ => None,
+        },
+    )
+}
+
 impl<'e> IndexAccess<&'e Expr> {
     fn new(row: &RowSlots, place: usize, terms: &[&'e Expr]) -> Self {
         let mut access = Self {
@@ -203,8 +213,11 @@ impl Planner<'_> {
         terms: Vec<Expr>,
         order: &[(Slot, Order)],
     ) -> (Node, bool) {
+        let known: Vec<_> = terms.iter().collect();
+        let rowids = wanted_rowids(&row, &known).cloned();
         let access = self
-            .best_index(&row, &terms.iter().collect::<Vec<_>>(), order)
+            .best_index(&row, &known, order)
+            .filter(|_| rowids.is_none())
             .map(|(access, _)| access);
         let ordered = access
             .as_ref()
@@ -216,7 +229,13 @@ impl Planner<'_> {
             .rposition(|used| *used)
             .map_or(0, |last| last + 1);
         (
-            Node::Scan(Arc::new(Scan { row, width, index })).filtered(terms),
+            Node::Scan(Arc::new(Scan {
+                row,
+                width,
+                index,
+                rowids,
+            }))
+            .filtered(terms),
             ordered,
         )
     }
@@ -224,6 +243,12 @@ impl Planner<'_> {
     pub(super) fn estimate(&self, rel: &Rel, terms: &[&Expr]) -> Estimate {
         let inner = |rel| self.estimate(rel, &[]);
         let whole = match rel {
+            Rel::Scan(row) if wanted_rowids(row, terms).is_some() => {
+                return Estimate {
+                    rows: 1.0,
+                    cost: FETCH_COST,
+                };
+            }
             Rel::Scan(row) => {
                 let all = self.table_rows(&row.table);
                 return match self.best_index(row, terms, &[]) {

@@ -78,9 +78,17 @@ pub async fn compile(
         .iter()
         .map(|(name, _)| name)
         .filter(|(owner, _)| owner != SYS);
-    let locks = names
+    let mut locks: Vec<u64> = names
         .map(|(owner, name)| dictionary::lock_key(owner, name))
         .collect();
+    for tablespace in written_tablespaces(&statement.action) {
+        locks.push(
+            caller
+                .dictionary
+                .lock_for_writing(transaction, tablespace)
+                .await?,
+        );
+    }
     let Statement {
         root,
         action,
@@ -128,6 +136,23 @@ pub async fn compile(
         version,
         tables,
     })
+}
+
+fn written_tablespaces(action: &Action) -> Vec<u32> {
+    let rows = match action {
+        Action::Select | Action::CopyOut(_) => &[],
+        Action::Lock(rows) => rows.as_slice(),
+        Action::Insert(new, _) | Action::CopyIn(new, ..) => std::slice::from_ref(&new.row),
+        Action::Update(row, _) | Action::Delete(row) => std::slice::from_ref(row),
+    };
+    let mut numbers: Vec<u32> = rows
+        .iter()
+        .flat_map(|row| row.table.placements())
+        .map(|it| it.tablespace)
+        .collect();
+    numbers.sort_unstable();
+    numbers.dedup();
+    numbers
 }
 
 impl Plan {
@@ -222,7 +247,16 @@ impl Planner<'_> {
             }
             Rel::Distinct(input, keys) => {
                 let (below, above) = split(terms, |slot| !keys.contains(&slot));
-                Node::Distinct(Box::new(self.plan(*input, below)), keys.into()).filtered(above)
+                let mut slots = Vec::new();
+                input.outputs(&mut slots);
+                slots.sort_unstable();
+                slots.dedup();
+                Node::Distinct(
+                    Box::new(self.plan(*input, below)),
+                    keys.into(),
+                    slots.into(),
+                )
+                .filtered(above)
             }
             Rel::Sort(input, sorting) => match self.plan_ordered(*input, terms, &sorting.keys) {
                 (input, true) => input,

@@ -16,7 +16,8 @@ pub enum Node {
     /// Holds the second side in a hash table, and looks up each row of the first.
     Hash(Box<[Node; 2]>, Arc<HashJoin>),
     Group(Box<Node>, Arc<Grouping>),
-    Distinct(Box<Node>, Arc<[Slot]>),
+    /// With the slots of the key, and those of the whole row.
+    Distinct(Box<Node>, Arc<[Slot]>, Arc<[Slot]>),
     /// With the offset and count of a LIMIT just above, which let it drop rows early.
     Sort(Box<Node>, Arc<Sorting>, Option<Arc<[Expr; 2]>>),
     Limit(Box<Node>, Arc<[Expr; 2]>),
@@ -29,6 +30,8 @@ pub struct Scan {
     /// How many of the first columns hold all that are read.
     pub width: usize,
     pub index: Option<IndexAccess<Expr>>,
+    /// In place of an index: a ROWID, or an array of them.
+    pub rowids: Option<Expr>,
 }
 
 /// Which part of an index to read. It only narrows a scan: a filter still tests every condition.
@@ -72,6 +75,9 @@ impl Node {
     pub fn explain(&self, depth: usize, lines: &mut Vec<String>) {
         let outer = |outer: bool| if outer { "Outer " } else { "" };
         let (label, inputs): (String, &[Node]) = match self {
+            Self::Scan(scan) if scan.rowids.is_some() => {
+                (format!("ROWID Scan on {}", scan.row.table.name()), &[])
+            }
             Self::Scan(scan) => {
                 let table = &scan.row.table;
                 let index = scan
@@ -109,7 +115,7 @@ impl Node {
                 &**sides,
             ),
             Self::Group(input, _) => ("Aggregate".into(), std::slice::from_ref(input)),
-            Self::Distinct(input, _) => ("Distinct".into(), std::slice::from_ref(input)),
+            Self::Distinct(input, ..) => ("Distinct".into(), std::slice::from_ref(input)),
             Self::Sort(input, ..) => ("Sort".into(), std::slice::from_ref(input)),
             Self::Limit(input, _) => ("Limit".into(), std::slice::from_ref(input)),
             Self::Set(operator, sides, _) => (format!("{operator:?}"), &**sides),

@@ -33,6 +33,10 @@ pub fn validate_outputs() -> Vec<Output> {
     outputs
 }
 
+pub fn dump_outputs() -> Vec<Output> {
+    text_outputs(&["part", "value"])
+}
+
 impl Session {
     /// After a failure, only the statements that end a transaction or roll part of it back can run.
     pub(super) fn check_runnable(&self, statement: &Statement) -> Result<()> {
@@ -95,7 +99,7 @@ impl Session {
             Statement::Maintain(tag, tables) => {
                 Box::pin(self.maintain(tables)).await.map(|()| *tag)?
             }
-            Statement::Dml(_) | Statement::Show(_) | Statement::Validate => {
+            Statement::Dml(_) | Statement::Show(_) | Statement::Validate | Statement::Dump(..) => {
                 unreachable!("these may return rows")
             }
         };
@@ -161,6 +165,23 @@ impl Session {
             ]
         });
         Ok(rows.collect())
+    }
+
+    pub(super) async fn dump(&mut self, file: u16, block: u32) -> Result<Vec<Vec<Value>>> {
+        self.caller
+            .rights()
+            .await?
+            .require_dba("ALTER SYSTEM DUMP")?;
+        let parts = self
+            .caller
+            .dictionary
+            .database
+            .dump_block(file, block)
+            .await?;
+        Ok(parts
+            .into_iter()
+            .map(|(part, value)| vec![part.into(), value.into()])
+            .collect())
     }
 
     /// Undo leaves nothing to vacuum, and the planner keeps no statistics, so only the names are checked.

@@ -8,7 +8,7 @@ use ashlar_engine::LockMode;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::command::validate_outputs;
+use super::command::{dump_outputs, validate_outputs};
 use super::run::{Running, client_outputs, explain_outputs};
 use super::{Client, Column, Description, Flow, Session, client};
 use crate::bind::tree::Output;
@@ -171,6 +171,7 @@ impl Session {
                 )
             }
             Some(Statement::Show(name)) => (Some(self.show(name.as_deref())?.0), None),
+            Some(Statement::Dump(..)) => (Some(dump_outputs()), None),
             Some(Statement::Validate) => (Some(validate_outputs()), None),
             _ => (None, None),
         };

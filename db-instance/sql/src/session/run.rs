@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use ashlar_engine::{Isolation, Segment, Snapshot};
 
-use super::command::{text_outputs, validate_outputs};
+use super::command::{dump_outputs, text_outputs, validate_outputs};
 use super::{Client, Flow, Loading, Session};
 use crate::bind::tree::{Action, Output};
 use crate::dictionary::{Dictionary, Index, SYS};
@@ -133,6 +133,14 @@ impl Session {
                 return self
                     .show(name.as_deref())
                     .map(|(outputs, rows)| Running::Listed(outputs, rows.into_iter(), "SHOW"));
+            }
+            (&Statement::Dump(file, block), _) => {
+                let rows = Box::pin(self.dump(file, block)).await?;
+                return Ok(Running::Listed(
+                    dump_outputs(),
+                    rows.into_iter(),
+                    "ALTER SYSTEM",
+                ));
             }
             (Statement::Validate, _) => {
                 let rows = Box::pin(self.validate()).await?;

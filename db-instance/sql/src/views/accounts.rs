@@ -8,13 +8,22 @@ use crate::parse::ast::Privilege;
 pub static VIEWS: &[Definition] = &[
     view(
         "dba_users",
-        "username, user_id number, created timestamp(0)",
+        "username, user_id number, created timestamp(0), default_tablespace, temporary_tablespace",
         |facts| {
             facts
                 .catalog
                 .users
                 .iter()
-                .map(|user| row![shown(&user.name), user.id, created(user)])
+                .map(|user| {
+                    let (identity, all) = (&user.identity, &facts.catalog.tablespaces);
+                    row![
+                        shown(&identity.name),
+                        identity.id,
+                        created(identity),
+                        shown(user.default_tablespace(all)),
+                        shown(user.temporary_tablespace(all))
+                    ]
+                })
                 .collect()
         },
     ),

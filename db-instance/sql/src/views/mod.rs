@@ -4,10 +4,13 @@ mod accounts;
 mod asm;
 mod oracle;
 mod postgres;
+mod space;
+
+use std::collections::BTreeMap;
 
 use ashlar_engine::{
-    DataFileInfo, Database, Error as EngineError, ExtentInfo, RollbackSegmentInfo, Segment,
-    TablespaceInfo,
+    DataFileInfo, Database, Error as EngineError, ExtentInfo, QuotaInfo, RollbackSegmentInfo,
+    Segment, SegmentInfo, TablespaceInfo,
 };
 
 use crate::dictionary::{self, Catalog, Column, Identity, Placement, SYS};
@@ -32,7 +35,11 @@ enum Depth {
     Nothing,
     Catalog,
     Files,
-    /// Files, and every segment's extents.
+    /// Files, and their free extents.
+    FreeSpace,
+    /// Every segment's header.
+    Segments,
+    /// Every segment's extents.
     Extents,
     /// The storage's groups, disks and sessions.
     Cluster,
@@ -83,7 +90,10 @@ struct Facts<'a> {
     tablespaces: Vec<TablespaceInfo>,
     files: Vec<DataFileInfo>,
     rollback_segments: Vec<RollbackSegmentInfo>,
-    segments: Vec<SegmentFacts>,
+    quotas: Vec<QuotaInfo>,
+    free: Vec<ExtentInfo>,
+    /// By id.
+    segments: BTreeMap<u32, SegmentFacts>,
     storage: Option<asm::Storage>,
 }
 
@@ -93,6 +103,8 @@ struct SegmentFacts {
     kind: &'static str,
     tablespace: String,
     segment: Segment,
+    /// `None` if its header is damaged.
+    info: Option<SegmentInfo>,
     extents: Vec<ExtentInfo>,
 }
 
@@ -109,10 +121,12 @@ impl View {
             None | Some(SYS) => match name.split_once('_') {
                 Some(("dba" | "all" | "user", rest)) => {
                     let name = format!("dba_{rest}");
-                    within(oracle::VIEWS, &name).or_else(|| within(accounts::VIEWS, &name))
+                    [oracle::VIEWS, space::VIEWS, accounts::VIEWS]
+                        .into_iter()
+                        .find_map(|views| within(views, &name))
                 }
                 Some(("v$asm", _)) => within(asm::VIEWS, name),
-                _ => within(oracle::VIEWS, name),
+                _ => within(oracle::VIEWS, name).or_else(|| within(space::VIEWS, name)),
             },
             _ => None,
         }?;
@@ -121,7 +135,13 @@ impl View {
             .any(|column| definition.columns.starts_with(column));
         let audience = match name.split_once('_') {
             Some(("user", _)) if has_owners => Audience::Owner,
-            Some(("all" | "user", rest)) if has_owners || rest == "tablespaces" => Audience::Anyone,
+            // Quotas are not objects, on which others could have privileges.
+            Some(("all", "ts_quotas")) => Audience::Owner,
+            Some(("all" | "user", rest))
+                if has_owners || rest == "tablespaces" || rest == "free_space" =>
+            {
+                Audience::Anyone
+            }
             _ if definition.name.starts_with("dba_") || name.starts_with("v$") => Audience::Dba,
             _ => Audience::Anyone,
         };
@@ -199,25 +219,43 @@ impl<'a> Facts<'a> {
             tablespaces: Vec::new(),
             files: Vec::new(),
             rollback_segments: Vec::new(),
-            segments: Vec::new(),
+            quotas: Vec::new(),
+            free: Vec::new(),
+            segments: BTreeMap::new(),
             storage: None,
         };
         if matches!(depth, Depth::Cluster | Depth::Names) {
             facts.storage = Some(asm::Storage::gather(database.storage(), depth).await?);
         }
-        if matches!(depth, Depth::Files | Depth::Extents) {
+        if matches!(depth, Depth::Files | Depth::FreeSpace) {
             facts.tablespaces = database.tablespaces().await?;
             facts.files = database.data_files().await?;
+            facts.quotas = database.quotas().await?;
+        }
+        if matches!(depth, Depth::Files | Depth::Segments | Depth::Extents) {
             facts.rollback_segments = database.rollback_segments().await?;
         }
-        if depth == Depth::Extents {
+        for file in facts.files.iter().filter(|_| depth == Depth::FreeSpace) {
+            facts.free.extend(database.free_extents(file.number).await?);
+        }
+        if matches!(depth, Depth::Segments | Depth::Extents) {
             for mut segment in facts.listed_segments() {
-                match database.extents(segment.segment).await {
-                    Ok(extents) => segment.extents = extents,
+                let read = match depth {
+                    Depth::Segments => database
+                        .segment_info(segment.segment)
+                        .await
+                        .map(|info| segment.info = Some(info)),
+                    _ => database
+                        .extents(segment.segment)
+                        .await
+                        .map(|extents| segment.extents = extents),
+                };
+                match read {
                     Err(EngineError::SegmentGone) => continue,
-                    Err(error) => return Err(error.into()),
+                    Err(EngineError::Corrupt(_)) if depth == Depth::Segments => {}
+                    read => read?,
                 }
-                facts.segments.push(segment);
+                facts.segments.insert(segment.segment.id(), segment);
             }
         }
         Ok(facts)
@@ -230,6 +268,7 @@ impl<'a> Facts<'a> {
             kind,
             tablespace: tablespace.to_owned(),
             segment,
+            info: None,
             extents: Vec::new(),
         };
         let object = |kind, identity: &Identity, placement: &Placement| {
@@ -237,7 +276,7 @@ impl<'a> Facts<'a> {
                 &identity.owner,
                 &identity.name,
                 kind,
-                &placement.tablespace,
+                self.catalog.tablespace_name(placement.tablespace),
                 placement.segment,
             )
         };

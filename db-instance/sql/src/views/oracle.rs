@@ -1,13 +1,11 @@
-//! Oracle's views of storage and schema. Each DBA_ view is also an ALL_ and a USER_ view.
+//! Oracle's views of the schema and the instance. Each DBA_ view is also an ALL_ and a USER_ view.
 
-use ashlar_engine::{Allocation, Contents, DataFileInfo};
-
-use super::{Definition, Depth, Facts, Rows, SegmentFacts, row, shown, view};
+use super::{Definition, Depth, Facts, Rows, row, shown, view};
 use crate::dictionary::{Identity, KeyConstraint};
 use crate::types::datetime::SECOND;
 use crate::types::{Kind, Type, Value};
 
-const fn storage_view(
+pub(super) const fn storage_view(
     name: &'static str,
     columns: &'static str,
     depth: Depth,
@@ -21,53 +19,8 @@ const fn storage_view(
     }
 }
 
-const FILE_COLUMNS: &str = "file_name, file_id number, tablespace_name, bytes number, blocks number, status, \
-    autoextensible, maxbytes number, increment_by number, free_bytes number";
-
 pub static VIEWS: &[Definition] = &[
     storage_view("dual", "dummy", Depth::Nothing, |_| vec![row!["X"]]),
-    storage_view(
-        "dba_tablespaces",
-        "tablespace_name, block_size number, initial_extent number, next_extent number, status, contents, \
-         extent_management, allocation_type, segment_space_management",
-        Depth::Files,
-        tablespaces,
-    ),
-    storage_view("dba_data_files", FILE_COLUMNS, Depth::Files, |facts| {
-        files(facts, false)
-    }),
-    storage_view("dba_temp_files", FILE_COLUMNS, Depth::Files, |facts| {
-        files(facts, true)
-    }),
-    storage_view(
-        "dba_segments",
-        "owner, segment_name, partition_name, segment_type, tablespace_name, bytes number, blocks number, extents number",
-        Depth::Extents,
-        segments,
-    ),
-    storage_view(
-        "dba_extents",
-        "owner, segment_name, partition_name, segment_type, tablespace_name, extent_id number, file_id number, \
-         block_id number, bytes number, blocks number",
-        Depth::Extents,
-        extents,
-    ),
-    storage_view(
-        "dba_rollback_segs",
-        "segment_name, owner, tablespace_name, segment_id number, status, instance_num number",
-        Depth::Files,
-        rollback_segments,
-    ),
-    view(
-        "dba_tables",
-        "owner, table_name, tablespace_name, status, pct_free number",
-        tables,
-    ),
-    view(
-        "dba_indexes",
-        "owner, index_name, index_type, table_owner, table_name, uniqueness, tablespace_name, status, pct_free number",
-        indexes,
-    ),
     view(
         "dba_ind_columns",
         "owner, index_name, table_name, column_name, column_position number, descend",
@@ -116,173 +69,14 @@ pub static VIEWS: &[Definition] = &[
     view("v$database", "name, open_mode", |facts| {
         vec![row![shown(facts.database.name()), "READ WRITE"]]
     }),
-    storage_view("v$tablespace", "ts# number, name", Depth::Files, |facts| {
-        facts
-            .tablespaces
-            .iter()
-            .map(|tablespace| row![tablespace.number, shown(&tablespace.name)])
-            .collect()
-    }),
 ];
 
 pub(super) fn created(identity: &Identity) -> Value {
-    Value::Timestamp(identity.created - identity.created.rem_euclid(SECOND))
+    to_the_second(identity.created)
 }
 
-fn tablespaces(facts: &Facts<'_>) -> Rows {
-    let rows = facts.tablespaces.iter().map(|tablespace| {
-        let contents = match tablespace.contents {
-            Contents::Permanent => "PERMANENT",
-            Contents::Temporary => "TEMPORARY",
-            Contents::Undo => "UNDO",
-        };
-        let (extent, allocation) = match tablespace.allocation {
-            Allocation::Auto => (None, "SYSTEM"),
-            Allocation::Uniform { bytes } => (Some(bytes as i64), "UNIFORM"),
-        };
-        let name = shown(&tablespace.name);
-        row![
-            name,
-            tablespace.block_size,
-            extent.unwrap_or(64 << 10),
-            extent,
-            "ONLINE",
-            contents,
-            "LOCAL",
-            allocation,
-            "AUTO"
-        ]
-    });
-    rows.collect()
-}
-
-fn files(facts: &Facts<'_>, temporary: bool) -> Rows {
-    let is_temporary = |file: &DataFileInfo| {
-        facts.tablespaces.iter().any(|owner| {
-            owner.name == file.tablespace && matches!(owner.contents, Contents::Temporary)
-        })
-    };
-    let rows = facts
-        .files
-        .iter()
-        .filter(|file| is_temporary(file) == temporary)
-        .map(|file| {
-            let blocks = |bytes: u64| (bytes / u64::from(file.block_size)) as i64;
-            let growth = file.autoextend.as_ref();
-            row![
-                file.name.as_str(),
-                u32::from(file.number),
-                shown(&file.tablespace),
-                file.bytes as i64,
-                blocks(file.bytes),
-                if temporary { "ONLINE" } else { "AVAILABLE" },
-                if growth.is_some() { "YES" } else { "NO" },
-                growth.map_or(Some(0), |growth| growth.max_bytes.map(|bytes| bytes as i64)),
-                growth.map_or(0, |growth| blocks(growth.next_bytes)),
-                file.free_bytes as i64,
-            ]
-        });
-    rows.collect()
-}
-
-fn segment_row(segment: &SegmentFacts, rest: Vec<Value>) -> Vec<Value> {
-    [
-        row![
-            shown(&segment.owner),
-            shown(&segment.name),
-            Value::Null,
-            segment.kind,
-            shown(&segment.tablespace)
-        ],
-        rest,
-    ]
-    .concat()
-}
-
-fn segments(facts: &Facts<'_>) -> Rows {
-    let rows = facts.segments.iter().map(|segment| {
-        let bytes: i64 = segment
-            .extents
-            .iter()
-            .map(|extent| extent.bytes as i64)
-            .sum();
-        let blocks: i64 = segment
-            .extents
-            .iter()
-            .map(|extent| i64::from(extent.blocks))
-            .sum();
-        segment_row(segment, row![bytes, blocks, segment.extents.len()])
-    });
-    rows.collect()
-}
-
-fn extents(facts: &Facts<'_>) -> Rows {
-    let rows = facts.segments.iter().flat_map(|segment| {
-        segment.extents.iter().enumerate().map(move |(id, extent)| {
-            segment_row(
-                segment,
-                row![
-                    id,
-                    u32::from(extent.file),
-                    extent.first_block,
-                    extent.bytes as i64,
-                    extent.blocks
-                ],
-            )
-        })
-    });
-    rows.collect()
-}
-
-fn rollback_segments(facts: &Facts<'_>) -> Rows {
-    let rows = facts.rollback_segments.iter().map(|segment| {
-        let owner = if segment.public { "PUBLIC" } else { "SYS" };
-        let status = if segment.instance.is_some() {
-            "ONLINE"
-        } else {
-            "OFFLINE"
-        };
-        row![
-            shown(&segment.name),
-            owner,
-            shown(&segment.tablespace),
-            u32::from(segment.number),
-            status,
-            segment.instance
-        ]
-    });
-    rows.collect()
-}
-
-fn tables(facts: &Facts<'_>) -> Rows {
-    let rows = facts.catalog.tables.iter().map(|table| {
-        let placement = &table.placement;
-        row![
-            shown(&table.identity.owner),
-            shown(table.name()),
-            shown(&placement.tablespace),
-            "VALID",
-            u32::from(placement.pct_free)
-        ]
-    });
-    rows.collect()
-}
-
-fn indexes(facts: &Facts<'_>) -> Rows {
-    let rows = facts.catalog.indexes().map(|(table, index)| {
-        row![
-            shown(&index.identity.owner),
-            shown(index.name()),
-            "NORMAL",
-            shown(&table.identity.owner),
-            shown(table.name()),
-            if index.unique { "UNIQUE" } else { "NONUNIQUE" },
-            shown(&index.placement.tablespace),
-            "VALID",
-            u32::from(index.placement.pct_free),
-        ]
-    });
-    rows.collect()
+pub(super) fn to_the_second(timestamp: i64) -> Value {
+    Value::Timestamp(timestamp - timestamp.rem_euclid(SECOND))
 }
 
 fn index_columns(facts: &Facts<'_>) -> Rows {

@@ -102,7 +102,7 @@ pub static CATALOG: &[Definition] = &[
                     owner,
                     table.name(),
                     owner,
-                    table.placement.tablespace.as_str(),
+                    facts.catalog.tablespace_name(table.placement.tablespace),
                     !table.indexes.is_empty()
                 ]
             });
@@ -116,7 +116,7 @@ pub static CATALOG: &[Definition] = &[
             let rows = user_indexes(facts).map(|(table, index)| {
                 let (owner, tablespace) = (
                     table.identity.owner.as_str(),
-                    index.placement.tablespace.as_str(),
+                    facts.catalog.tablespace_name(index.placement.tablespace),
                 );
                 row![
                     owner,
@@ -257,11 +257,17 @@ fn column_numbers(index: &Index) -> Value {
 }
 
 fn administrator(facts: &Facts<'_>) -> Option<u32> {
-    facts.catalog.users.iter().map(|user| user.id).min()
+    facts
+        .catalog
+        .users
+        .iter()
+        .map(|user| user.identity.id)
+        .min()
 }
 
 fn roles(facts: &Facts<'_>) -> Rows {
     let rows = facts.catalog.users.iter().map(|user| {
+        let user = &user.identity;
         let has = |privilege| facts.catalog.has_system_privilege(&user.name, privilege);
         let (is_dba, may_connect) = (
             has(Privilege::Dba),

@@ -1,6 +1,7 @@
 //! The engine without SQL, with caches, logs and blocks small enough that every limit is met.
 
 mod model;
+mod reuse;
 mod space;
 mod structures;
 mod waits;
@@ -38,7 +39,8 @@ fn spec(kind: SegmentKind, tablespace: &str) -> SegmentSpec {
     SegmentSpec {
         kind,
         tablespace: tablespace.to_owned(),
-        pct_free: 10,
+        settings: Default::default(),
+        owner: None,
     }
 }
 

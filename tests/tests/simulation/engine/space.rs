@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use ashlar_engine::{
     Allocation, Autoextend, Contents, DataFileSpec, Database, Entries, Error, Isolation, LockMode,
-    Rows, SegmentKind, TablespaceSpec,
+    Rows, SegmentKind, TablespaceChange, TablespaceSpec,
 };
 use ashlar_tests::sim::storage_scenario;
 use tokio::time::sleep;
@@ -122,10 +122,14 @@ fn a_full_tablespace_refuses_until_it_gets_space() -> Result<()> {
         table.check_now(&database, &rows).await?;
 
         assert!(matches!(
-            database.add_data_file("t", file(20 << 30)).await,
+            database
+                .alter_tablespace("t", TablespaceChange::AddFiles(vec![file(20 << 30)]))
+                .await,
             Err(Error::GroupFull(_))
         ));
-        database.add_data_file("t", file(2 * MB)).await?;
+        database
+            .alter_tablespace("t", TablespaceChange::AddFiles(vec![file(2 * MB)]))
+            .await?;
         table.fill(&database, &more).await?;
         rows.extend(more);
         table.check_now(&database, &rows).await?;
@@ -269,7 +273,7 @@ fn a_private_rollback_segment_is_acquired_by_name_and_by_one_instance() -> Resul
 }
 
 #[test]
-fn an_index_loads_from_interleaved_batches_and_finds_duplicates_between_them() -> Result<()> {
+fn an_index_loads_from_interleaved_batches() -> Result<()> {
     storage_scenario(async |cluster| {
         let database = open(&cluster, 0).await?;
         let (table, expected) = (
@@ -286,17 +290,9 @@ fn an_index_loads_from_interleaved_batches_and_finds_duplicates_between_them() -
             (batch..3000)
                 .step_by(3)
                 .for_each(|key| entries.push(&index_key(key as u32), rows.get(key).0));
-            assert_eq!(txn.index_load(table.index, &entries, true).await?, None);
+            txn.index_load(table.index, &entries).await?;
         }
         table.check(&txn.snapshot().await?, &expected).await?;
-        for key in 0..3000 {
-            let mut again = Entries::default();
-            again.push(&index_key(key), rows.get(2999 - key as usize).0);
-            assert_eq!(
-                txn.index_load(table.index, &again, true).await?,
-                Some(index_key(key))
-            );
-        }
         let too_long = txn
             .index_insert(table.index, &[0; 700], rows.get(0).0, false)
             .await;

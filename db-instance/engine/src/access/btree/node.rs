@@ -12,7 +12,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::block::{Block, CELL_OVERHEAD, Kind, empty_room};
 use crate::cache::{Attempt, Blocks};
 use crate::error::{Error, Result, require};
-use crate::ids::{BlockAddress, RowId, Segment};
+use crate::ids::{BlockAddress, RowId, Scn, Segment};
 use crate::txn::undo::Mark;
 
 pub(super) const LEAD: usize = size_of::<Mark>();
@@ -106,6 +106,8 @@ pub(super) struct Spot<'a> {
     /// The leaf is for positions from `lower` on and below `upper`.
     pub(super) lower: Option<Position<'a>>,
     pub(super) upper: Option<Position<'a>>,
+    /// Entries may be missing for a snapshot before this. A branch answers for the leaves that it has lost.
+    pub(super) cleaned: Scn,
 }
 
 impl Spot<'_> {
@@ -130,7 +132,7 @@ pub(super) fn descend<'a>(
     mut passing: impl FnMut(&'a Block, u16),
 ) -> Attempt<Spot<'a>> {
     let mut node = blocks.read(index.anchor())?.of(index, Kind::Index)?;
-    let (mut lower, mut upper) = (None, None);
+    let (mut lower, mut upper, mut cleaned) = (None, None, node.cleaned());
     while node.position() > 0 {
         let next = partition(node, 1, |separator| separator <= position);
         lower = (next > 1).then(|| Position::at(node, next - 1)).or(lower);
@@ -138,23 +140,66 @@ pub(super) fn descend<'a>(
             .then(|| Position::at(node, next))
             .or(upper);
         passing(node, next - 1);
-        let child = BlockAddress::read_from_prefix(node.cell(next - 1))
-            .map(|(child, _)| child)
-            .unwrap_or_default();
-        let child = blocks.read(child)?.of(index, Kind::Index)?;
-        require(
-            child.position() == node.position() - 1,
-            "its child is at the wrong height",
-        )
-        .map_err(|malformed| malformed.at(node.address()))?;
-        node = child;
+        node = child(blocks, index, node, next - 1)?;
+        cleaned = cleaned.max(node.cleaned());
     }
     Ok(Spot {
         leaf: node,
         slot: slot_for(node, position),
         lower,
         upper,
+        cleaned,
     })
+}
+
+fn child_address(branch: &Block, slot: u16) -> BlockAddress {
+    BlockAddress::read_from_prefix(branch.cell(slot))
+        .map(|(child, _)| child)
+        .unwrap_or_default()
+}
+
+pub(super) fn child<'a>(
+    blocks: Blocks<'a>,
+    index: Segment,
+    branch: &Block,
+    slot: u16,
+) -> Attempt<&'a Block> {
+    let child = blocks
+        .read(child_address(branch, slot))?
+        .of(index, Kind::Index)?;
+    require(
+        branch.position().checked_sub(1) == Some(child.position()),
+        "its child is at the wrong height",
+    )
+    .map_err(|malformed| malformed.at(branch.address()))?;
+    Ok(child)
+}
+
+/// Between different keys the ROWID is left out, so that a search for a key goes straight to its leaf.
+pub(super) fn separator(node: &Block, at: u16) -> Position<'_> {
+    let first = Position::at(node, at);
+    if node.position() == 0 && Position::at(node, at - 1).key != first.key {
+        Position::start_of(first.key)
+    } else {
+        first
+    }
+}
+
+/// All of a cell but its key, in words.
+pub(crate) fn explain_cell(node: &Block, slot: u16) -> String {
+    let (Position { key, id }, mark) = (Position::at(node, slot), mark_at(node, slot));
+    let length = key.len();
+    if node.position() > 0 {
+        return format!(
+            "key of {length} bytes, child in {}",
+            child_address(node, slot)
+        );
+    }
+    let state = if mark.deleted == 0 { "live" } else { "deleted" };
+    format!(
+        "{state}, key of {length} bytes, {id}, transaction {}",
+        mark.xid
+    )
 }
 
 /// Tells `visit` of every entry that has `key`.

@@ -3,32 +3,26 @@
 use std::ops::{Bound, RangeBounds};
 
 use super::node::{Position, find, mark_at};
-use crate::block::Kind;
 use crate::block::row::Entries;
-use crate::cache::Blocks;
 use crate::error::{Error, Result};
-use crate::ids::{BlockAddress, RowId, Segment};
+use crate::ids::{RowId, Segment};
 use crate::txn::Reader;
-
-enum Next {
-    Start(Bound<Vec<u8>>),
-    Leaf(BlockAddress),
-    End,
-}
 
 pub(crate) struct RangeScan {
     index: Segment,
-    next: Next,
+    /// The position from which to go on.
+    next: Option<(Vec<u8>, RowId)>,
     upper: Bound<Vec<u8>>,
 }
 
 impl RangeScan {
     pub(crate) fn new(index: Segment, lower: Bound<Vec<u8>>, upper: Bound<Vec<u8>>) -> RangeScan {
-        RangeScan {
-            index,
-            next: Next::Start(lower),
-            upper,
-        }
+        let next = Some(match lower {
+            Bound::Unbounded => Default::default(),
+            Bound::Included(key) => (key, RowId::default()),
+            Bound::Excluded(key) => (key, RowId::from_bytes([0xFF; 8])),
+        });
+        RangeScan { index, next, upper }
     }
 
     /// Refills `entries` with those that may lead to a row that the snapshot sees. False at the end.
@@ -37,52 +31,35 @@ impl RangeScan {
         let range = (Bound::Unbounded, self.upper.as_ref().map(Vec::as_slice));
         let within = |key: &[u8]| RangeBounds::<[u8]>::contains(&range, key);
         while entries.is_empty() {
-            let cache = &reader.txns.cache;
-            let (leaf, first, mut more) = match &self.next {
-                Next::End => return Ok(false),
-                Next::Leaf(address) => {
-                    tokio::task::coop::consume_budget().await;
-                    (cache.read(*address).await?, 0, true)
-                }
-                Next::Start(lower) => {
-                    let from = match lower {
-                        Bound::Unbounded => Position::start_of(&[]),
-                        Bound::Included(key) => Position::start_of(key),
-                        Bound::Excluded(key) => Position {
-                            key,
-                            id: RowId::from_bytes([0xFF; 8]),
-                        },
-                    };
-                    let start = |blocks: Blocks<'_>| {
-                        let spot = find(blocks, self.index, from)?;
-                        Ok((
-                            spot.leaf.clone(),
-                            spot.slot,
-                            spot.upper.is_some_and(|upper| within(upper.key)),
-                        ))
-                    };
-                    cache.view(start).await?
-                }
+            let Some((key, id)) = &self.next else {
+                return Ok(false);
             };
-            if leaf.of(self.index, Kind::Index)?.cleaned() > reader.scn() {
-                return Err(Error::SnapshotTooOld);
+            let found = reader.txns.cache.view(|blocks| {
+                let spot = find(blocks, self.index, Position { key, id: *id })?;
+                if spot.cleaned > reader.scn() {
+                    return Err(Error::SnapshotTooOld.into());
+                }
+                let next = spot.upper.filter(|upper| within(upper.key));
+                Ok((
+                    spot.leaf.clone(),
+                    spot.slot,
+                    next.map(|next| (next.key.to_vec(), next.id)),
+                ))
+            });
+            let (leaf, first, next) = found.await?;
+            if next.is_some() {
+                tokio::task::coop::consume_budget().await;
             }
-            for slot in first..leaf.cell_count() {
+            for slot in
+                (first..leaf.cell_count()).take_while(|slot| within(Position::at(&leaf, *slot).key))
+            {
                 let (Position { key, id }, mark) =
                     (Position::at(&leaf, slot), mark_at(&leaf, slot));
-                if !within(key) {
-                    more = false;
-                    break;
-                }
                 if mark.deleted == 0 || reader.knows(mark.xid) != Some(true) {
                     entries.push(key, id);
                 }
             }
-            self.next = if more && leaf.link() != BlockAddress::NONE {
-                Next::Leaf(leaf.link())
-            } else {
-                Next::End
-            };
+            self.next = next;
         }
         Ok(true)
     }

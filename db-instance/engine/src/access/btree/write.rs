@@ -3,6 +3,7 @@
 use zerocopy::IntoBytes;
 
 use super::node::{LEAD, Position, Spot, each_with_key, find, mark_at, slot_for};
+use super::reuse;
 use super::split::make_room;
 use crate::access::Obstacle;
 use crate::block::row::Entries;
@@ -99,7 +100,7 @@ pub(crate) async fn insert(
 }
 
 /// Removes the deleted entries that no snapshot needs. `None` if there are none, and the leaf must split.
-fn purge(
+pub(super) fn purge(
     change: &mut Change<'_>,
     txns: &Transactions,
     leaf: &Block,
@@ -142,16 +143,27 @@ pub(crate) async fn set_deleted(
         .await
 }
 
-/// Undoes a change to an entry.
+/// Undoes a change to an entry. If it `queues` a leaf that this empties, it needs blocks off the path to that leaf.
 pub(crate) fn restore(
     change: &mut Change<'_>,
     index: Segment,
     key: &[u8],
     id: RowId,
     before: Option<Mark>,
+    queues: bool,
 ) -> Attempt<()> {
     let spot = find_entry(change, index, Position { key, id })?;
-    match before {
+    let emptied = queues
+        && before.is_none_or(|mark| mark.deleted != 0)
+        && reuse::is_empty_but_for(index, spot.leaf, spot.slot);
+    if emptied {
+        reuse::enqueue(change, index, spot.leaf)?;
+    }
+    // An empty leaf keeps a deleted entry, by whose key its parent is found.
+    match before.or(emptied.then_some(Mark {
+        deleted: 1,
+        xid: Xid::NONE,
+    })) {
         Some(mark) => set_mark(change, &spot, mark),
         None => change.emit(
             spot.leaf.address(),
@@ -183,6 +195,9 @@ fn remark(
     spot: &Spot<'_>,
     deleted: bool,
 ) -> Attempt<()> {
+    if deleted && reuse::is_empty_but_for(index, spot.leaf, spot.slot) {
+        reuse::enqueue(change, index, spot.leaf)?;
+    }
     let Position { key, id } = Position::at(spot.leaf, spot.slot);
     undo.append(
         change,
@@ -237,33 +252,21 @@ pub(crate) async fn has_duplicate(writer: &Writer, index: Segment, key: &[u8]) -
     }
 }
 
-/// Adds sorted entries, without undo, to an index that nobody else can see and that has never had
-/// a deletion. With `unique`, stops at a duplicated key and gives it.
-pub(crate) async fn load(
-    txns: &Transactions,
-    index: Segment,
-    entries: &Entries,
-    unique: bool,
-) -> Result<Option<Vec<u8>>> {
+/// Adds sorted entries, without undo, to an index that nobody else can see.
+pub(crate) async fn load(txns: &Transactions, index: Segment, entries: &Entries) -> Result<()> {
     let position = |at: usize| {
         let (key, id) = entries.get(at);
         Position { key, id }
     };
-    for at in 1..entries.len() {
-        if unique && position(at - 1).key == position(at).key {
-            return Ok(Some(position(at).key.to_vec()));
-        } else if position(at - 1) >= position(at) {
-            return Err(Error::Invalid(
-                "the entries for a new index are out of order".to_owned(),
-            ));
-        }
+    if !(0..entries.len()).map(position).is_sorted_by(|a, b| a < b) {
+        return Err(Error::Invalid(
+            "the entries for a new index are out of order".to_owned(),
+        ));
     }
     let mut done = 0;
     while done < entries.len() {
         let loaded = txns.cache.change(|change| {
-            let Spot {
-                leaf, lower, upper, ..
-            } = find(**change, index, position(done))?;
+            let Spot { leaf, upper, .. } = find(**change, index, position(done))?;
             change.write(leaf.address())?;
             let (mut room, mut count) = (leaf.free(), 0);
             for entry in (done..entries.len())
@@ -272,22 +275,6 @@ pub(crate) async fn load(
             {
                 entry.check_length(leaf)?;
                 let slot = slot_for(leaf, entry);
-                // A separator's key is always that of some entry, since none has been removed.
-                let before = slot
-                    .checked_sub(1)
-                    .map(|slot| Position::at(leaf, slot))
-                    .or(lower);
-                let after = (slot < leaf.cell_count())
-                    .then(|| Position::at(leaf, slot))
-                    .or(upper);
-                if unique
-                    && [before, after]
-                        .into_iter()
-                        .flatten()
-                        .any(|neighbour| neighbour.key == entry.key)
-                {
-                    return Ok(Err(entry.key.to_vec()));
-                }
                 let Some(left) = room.checked_sub(entry.cost()) else {
                     break;
                 };
@@ -300,14 +287,13 @@ pub(crate) async fn load(
                 );
                 (room, count) = (left, count + 1);
             }
-            Ok(Ok(count))
+            Ok(count)
         });
         match loaded.await? {
-            Ok(0) => make_room(txns, index, position(done)).await?,
-            Ok(count) => done += usize::from(count),
-            Err(key) => return Ok(Some(key)),
+            0 => make_room(txns, index, position(done)).await?,
+            count => done += usize::from(count),
         }
         tokio::task::coop::consume_budget().await;
     }
-    Ok(None)
+    Ok(())
 }
