@@ -302,6 +302,11 @@ impl SqlError {
     }
 }
 
+/// Translates engine errors that concern one table or index.
+pub(crate) fn naming(object: &str) -> impl Fn(EngineError) -> SqlError {
+    move |error| SqlError::from_engine(error, Some(object))
+}
+
 impl From<EngineError> for SqlError {
     fn from(error: EngineError) -> Self {
         Self::from_engine(error, None)

@@ -8,8 +8,6 @@ mod itl;
 pub(crate) mod read;
 pub(crate) mod rollback;
 
-use futures::future::try_join_all;
-
 use crate::error::Result;
 use crate::ids::Xid;
 use crate::txn::Writer;
@@ -31,11 +29,7 @@ impl Obstacle {
             Obstacle::Tidied => Ok(()),
             Obstacle::Unknown(xids) => {
                 *probed = true;
-                Box::pin(try_join_all(
-                    xids.into_iter().map(|xid| writer.txns.probe(xid)),
-                ))
-                .await
-                .map(drop)
+                Box::pin(writer.txns.probe_all(xids)).await
             }
             Obstacle::Held(xids) => Box::pin(writer.await_any(xids)).await,
         }

@@ -9,6 +9,7 @@ use ashlar_proto::interconnect::{
     AwaitEnd, Ended, Fate, ReadUndo, VisibleWrap, call::Question, reply::Answer,
 };
 use bytes::Bytes;
+use futures::future::try_join_all;
 use tokio::time::{sleep, timeout};
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -156,6 +157,12 @@ impl Transactions {
             .ok();
         }
         Ok(())
+    }
+
+    pub(crate) async fn probe_all(&self, xids: Vec<Xid>) -> Result<()> {
+        try_join_all(xids.into_iter().map(|xid| self.probe(xid)))
+            .await
+            .map(drop)
     }
 
     pub(super) async fn await_end(&self, xid: Xid) -> Result<()> {

@@ -8,15 +8,11 @@ use super::Definer;
 use super::account::undefined_user;
 use super::storage::Lasting;
 use crate::dictionary::{self, Object, Placement, Statistics, Table};
-use crate::error::{Notice, Result, SqlError, error};
+use crate::error::{Notice, Result, SqlError, error, naming};
 use crate::parse::ast::{Name, ObjectKind, SegmentChange, Storage};
 
 /// What a row piece has besides its columns.
 const ROW_HEADER: usize = 3;
-
-fn naming(object: &str) -> impl Fn(ashlar_engine::Error) -> SqlError {
-    move |error| SqlError::from_engine(error, Some(object))
-}
 
 impl Definer<'_> {
     /// `base`, with whatever the clauses say instead.

@@ -5,12 +5,10 @@
 
 use std::ops::Bound;
 
-use ashlar_engine::{
-    Entries, Error as EngineError, IndexScan, Row, RowId, Rows, Snapshot, Transaction,
-};
+use ashlar_engine::{Entries, IndexScan, Row, RowId, Rows, Snapshot, Transaction};
 
 use super::schema::{Index, KeyShape, Table};
-use crate::error::{Result, SqlError, error};
+use crate::error::{Result, SqlError, error, naming};
 use crate::types::{TimeZone, Value, key, text};
 
 /// Inserted rows are handed to the engine once they reach this size.
@@ -32,10 +30,6 @@ impl KeyRange {
             lower: prefix,
         }
     }
-}
-
-fn naming(object: &str) -> impl Fn(EngineError) -> SqlError {
-    move |error| SqlError::from_engine(error, Some(object))
 }
 
 /// Yields the visible rows in a range of an index, in the index's order.

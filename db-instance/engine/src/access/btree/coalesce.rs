@@ -23,7 +23,7 @@ pub(crate) async fn coalesce(txns: &Transactions, index: Segment) -> Result<()> 
         {
             Reclaimed::Nothing => break,
             Reclaimed::One => probed = false,
-            Reclaimed::Unknown(xids) => probed = reuse::probe(txns, xids).await.map(|()| true)?,
+            Reclaimed::Unknown(xids) => probed = txns.probe_all(xids).await.map(|()| true)?,
         }
         tokio::task::coop::consume_budget().await;
     }
@@ -36,9 +36,7 @@ pub(crate) async fn coalesce(txns: &Transactions, index: Segment) -> Result<()> 
             .await?
         {
             Ok(bound) => (next, probed) = (bound, false),
-            Err(Obstacle::Unknown(xids)) => {
-                probed = reuse::probe(txns, xids).await.map(|()| true)?
-            }
+            Err(Obstacle::Unknown(xids)) => probed = txns.probe_all(xids).await.map(|()| true)?,
             Err(_) => {}
         }
         tokio::task::coop::consume_budget().await;

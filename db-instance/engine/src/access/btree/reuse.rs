@@ -8,7 +8,7 @@
 use super::node::{Position, descend, mark_at};
 use crate::block::{Block, Kind, Op};
 use crate::cache::{Attempt, Change};
-use crate::error::{Result, require};
+use crate::error::require;
 use crate::ids::{BlockAddress, Scn, Segment, Xid};
 use crate::space::segment::{Fields, Header, set_fields};
 use crate::txn::Transactions;
@@ -96,12 +96,6 @@ pub(super) enum Reclaimed {
     One,
     /// It matters whether these transactions have ended, and we do not know.
     Unknown(Vec<Xid>),
-}
-
-pub(super) async fn probe(txns: &Transactions, xids: Vec<Xid>) -> Result<()> {
-    futures::future::try_join_all(xids.into_iter().map(|xid| txns.probe(xid)))
-        .await
-        .map(drop)
 }
 
 /// Deals with the first leaf of the queue.

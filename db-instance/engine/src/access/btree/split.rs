@@ -36,7 +36,7 @@ pub(super) async fn make_room(
         {
             Outcome::Done(emptied) => break emptied,
             Outcome::Full(extents) => return txns.space.extend(index, extents).await,
-            Outcome::Unknown(xids) => probed = reuse::probe(txns, xids).await.map(|()| true)?,
+            Outcome::Unknown(xids) => probed = txns.probe_all(xids).await.map(|()| true)?,
         }
     };
     for address in emptied {
